@@ -1,0 +1,27 @@
+"""What the package has to say about a study besides its numbers."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from isoflop.text import wrap
+
+Severity = Literal["error", "warning", "info"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One remark, under a stable `code`.
+
+    `error`: the law is likely biased. `warning`: it may be. `info`: how the data was understood.
+    """
+
+    code: str
+    severity: Severity
+    message: str
+    bias: str = ""
+    remedy: str = ""
+    evidence: dict[str, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        words = " ".join(filter(None, [self.message, self.bias, self.remedy]))
+        return wrap(f"{self.severity} [{self.code}] {words}", rest="    ")

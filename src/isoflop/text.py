@@ -1,0 +1,69 @@
+"""Bytes to text, and results to text that fits a terminal."""
+
+import codecs
+import html
+import textwrap
+from collections.abc import Iterable, Sequence
+
+WIDTH = 80
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(head: bytes) -> str:
+    """The Unicode encoding that the first bytes of a file show."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    head = head[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
+
+
+def decode(data: bytes) -> str:
+    """The text of a file in any usual encoding, with `\\n` for every kind of line end."""
+    encoding = encoding_of(data)
+    try:
+        # Not final: a file that is still being written may end in the middle of a character.
+        text = codecs.getincrementaldecoder(encoding)().decode(data, final=False)
+    except UnicodeError:
+        # Legacy code pages agree on ASCII, so a wrong guess can touch names but never numbers.
+        fallback = "cp1252" if encoding == "utf-8-sig" else encoding
+        text = data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def wrap(text: str, first: str = "", rest: str = "") -> str:
+    return textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+def columns(rows: Iterable[Sequence[str]]) -> str:
+    """Rows as an indented table."""
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+class Printable:
+    """A result that shows its `str` at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
