@@ -1,0 +1,1 @@
+"""Text to token files, and the order in which sequences are drawn from them."""
