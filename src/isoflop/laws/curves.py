@@ -1,0 +1,69 @@
+"""A run's loss at any budget, from its logged curve (paper, appendix D)."""
+
+import numpy as np
+import pandas as pd
+
+from isoflop.laws.estimate import Floats
+from isoflop.runs.table import curves
+
+WINDOW = 0.05
+NEAREST = 0.1
+# Fewer records than this are checkpoints or separate runs, not a running log.
+MIN_LOG_ROWS = 16
+
+
+def smooth(position: Floats, loss: Floats) -> Floats:
+    """Each loss averaged with those within 5% of its position."""
+    low = np.searchsorted(position, position * (1 - WINDOW - 1e-9))
+    high = np.searchsorted(position, position * (1 + WINDOW + 1e-9), side="right")
+    # In the last 5% the window is cut short, and a plain mean would lag behind a falling curve.
+    # There the straight line through the last whole window gives the value.
+    sums = np.concatenate([[0], np.cumsum(loss)])
+    smoothed = (sums[high] - sums[low]) / (high - low)
+    cut = position * (1 + WINDOW) > position[-1]
+    tail = slice(low[np.argmax(cut)], None)
+    if len(loss[tail]) >= 3 and np.ptp(position[tail]) > 0:
+        offset = position[tail] - position[tail].mean()
+        slope = offset @ loss[tail] / (offset @ offset)
+        smoothed[cut] = loss[tail].mean() + slope * (position[cut] - position[tail].mean())
+    return np.where(smoothed > 0, smoothed, loss)
+
+
+def smoothed(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows with training losses smoothed and moved back by half a logging interval.
+
+    A logged training loss is a mean over the steps since the last record, so it belongs to their
+    middle. Validation losses are left alone.
+    """
+    logs = curves(frame, MIN_LOG_ROWS)
+    kinds = frame.get("loss_kind", None)
+    logs = [log for log in logs if kinds is None or kinds.iloc[log.start] != "val"]
+    if not logs:
+        return frame
+    loss, tokens = frame["loss"].to_numpy().copy(), frame["tokens"].to_numpy()
+    shift = np.ones(len(frame))
+    for log in logs:
+        if kinds is not None and kinds.iloc[log.start] == "train":
+            gaps = np.diff(tokens[log])
+            shift[log] = 1 - np.minimum(np.append(gaps[0], gaps) / tokens[log], 1) / 2
+        loss[log] = smooth(tokens[log] * shift[log], loss[log])
+    return frame.assign(loss=loss, tokens=tokens * shift, flops=frame["flops"].to_numpy() * shift)
+
+
+def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
+    """A row for each run and each budget that one of its records lies within 10% of."""
+    flops, loss = frame["flops"].to_numpy(), frame["loss"].to_numpy()
+    rows, targets, losses = [], [], []
+    for curve in curves(frame):
+        x, y = np.log(flops[curve]), np.log(loss[curve])
+        after = np.clip(np.searchsorted(x, np.log(budgets)), min(1, len(x) - 1), len(x) - 1)
+        before = np.maximum(after - 1, 0)
+        nearest = np.where(np.log(budgets) < (x[before] + x[after]) / 2, before, after)
+        near = np.abs(flops[curve][nearest] / budgets - 1) <= NEAREST
+        slope = (y[after] - y[before]) / np.maximum(x[after] - x[before], 1e-12)
+        rows.append(curve.start + nearest[near])
+        targets.append(budgets[near])
+        losses.append(np.exp((y[before] + slope * (np.log(budgets) - x[before]))[near]))
+    found, budget = frame.iloc[np.concatenate(rows)], np.concatenate(targets)
+    tokens = found["tokens"] * budget / found["flops"]
+    return found.assign(flops=budget, tokens=tokens, loss=np.concatenate(losses))

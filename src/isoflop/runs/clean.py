@@ -1,0 +1,146 @@
+"""Putting rows in order, and marking those that cannot be used."""
+
+from functools import reduce
+from operator import or_
+
+import numpy as np
+import pandas as pd
+
+from isoflop.errors import listing
+from isoflop.findings import Finding, Severity
+from isoflop.runs.table import LEFT_OUT, codes, curves
+from isoflop.units import plural
+
+# A run that ends this far above the best tenth of its own losses has blown up.
+DIVERGED_RATIO = 1.3
+FINISHED_SHARE = 0.97
+FIXED_SCHEDULES = ("constant", "constant-with-warmup", "long-cosine", "inverse-sqrt", "rsqrt")
+_CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
+
+# The code of each reason, how much it matters, and what it says. The first that applies is given.
+REASONS: dict[str, tuple[Severity, str]] = {
+    "duplicate-rows": ("info", "a copy of another row"),
+    "restarted": ("info", "a later record of the same step replaces it"),
+    "diverged": ("warning", "the run diverged"),
+    "bad-loss": ("warning", "the loss is missing, NaN, infinite, zero or negative"),
+    "crashed": ("warning", "the run crashed or has not finished"),
+    "untrained": ("info", "measured before training began"),
+    "bad-size": ("warning", "size, tokens or FLOPs are missing, zero or negative"),
+}
+
+
+def clean(frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows in their one order, with the column `left_out`."""
+    frame = _ordered(frame.drop(columns=LEFT_OUT, errors="ignore"))
+    loss = frame["loss"].to_numpy()
+    duplicate, replaced = _repeats(frame)
+    amounts = [role for role in ("params", "tokens", "flops") if role in frame]
+    progress = [frame[role].to_numpy() for role in ("step", "tokens") if role in frame]
+    nothing = np.zeros(len(frame), bool)
+    marks = [
+        duplicate,
+        replaced,
+        _diverged(frame, ~duplicate & ~replaced),
+        ~(np.isfinite(loss) & (loss > 0)),
+        _crashed(frame),
+        reduce(or_, (values == 0 for values in progress), nothing),
+        reduce(or_, (_bad_amount(frame, role) for role in amounts), nothing),
+    ]
+    reason = np.select(marks, [np.int8(number) for number in range(len(marks))], np.int8(-1))
+    frame[LEFT_OUT] = pd.Categorical.from_codes(reason, [text for _, text in REASONS.values()])
+    return frame
+
+
+def explain_left_out(frame: pd.DataFrame) -> list[Finding]:
+    findings = []
+    reasons = frame[LEFT_OUT].cat.codes.to_numpy()
+    for number, (code, (severity, reason)) in enumerate(REASONS.items()):
+        if not (marked := reasons == number).any():
+            continue
+        if "run" in frame:
+            places = f"of {listing(frame['run'][marked].unique(), 3)}"
+        else:
+            places = f"at {frame.index.name or 'row'} {listing(sorted(frame.index[marked]))}"
+        message = f"Left out {plural(int(marked.sum()), 'row')} {places}: {reason}."
+        findings.append(Finding(code, severity, message, evidence={"rows": int(marked.sum())}))
+    return findings
+
+
+def _bad_amount(frame: pd.DataFrame, role: str) -> np.ndarray:
+    values = frame[role].to_numpy()
+    gaps = np.isnan(values)
+    if gaps.any():
+        # A log that lacks an amount throughout needs an option, which is said when it is used.
+        for curve in curves(frame, min_rows=2):
+            gaps[curve] &= not gaps[curve].all()
+    return gaps | (values <= 0)
+
+
+def _ordered(frame: pd.DataFrame) -> pd.DataFrame:
+    """Within a run by progress; records of one step stay in the order they were written."""
+    if "run" in frame and "step" in frame:
+        names = ["step", "wall_time"]
+    else:
+        names = ["params", "tokens", "flops", "step", "loss"]
+    keys = [codes(frame, ["run", "loss_kind"])]
+    keys += [
+        frame[name].to_numpy()
+        for name in names
+        if name in frame and frame[name].dtype.kind in "fiu"
+    ]
+    rising = np.diff(keys[0]) > 0
+    in_order = len(keys) > 1 and (rising | ((np.diff(keys[0]) == 0) & (np.diff(keys[1]) > 0))).all()
+    return frame if in_order else frame.take(np.lexsort(keys[::-1]))
+
+
+def _repeats(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Exact copies of other rows, and records that a restart wrote again."""
+    duplicate, replaced = np.zeros((2, len(frame)), bool)
+    is_log = "run" in frame and "step" in frame
+    key = codes(frame, ["run", "loss_kind"] if is_log else ["run", "loss"])
+    same = np.diff(key) == 0
+    if is_log:
+        same &= np.diff(frame["step"].to_numpy()) == 0
+    suspects = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    if len(suspects):
+        rows = frame.iloc[suspects]
+        duplicate[suspects] = rows.duplicated()
+        if is_log:
+            # Rows of one name and step with another size or seed are separate runs, not a restart.
+            kept = suspects[~duplicate[suspects]]
+            identity = codes(frame.iloc[kept], ["run", "loss_kind", "step", "params", "seed"])
+            replaced[kept] = pd.Series(identity).duplicated(keep="last")
+    return duplicate, replaced
+
+
+def _diverged(frame: pd.DataFrame, current: np.ndarray) -> np.ndarray:
+    diverged = np.zeros(len(frame), bool)
+    if "state" in frame:
+        diverged |= (frame["state"] == "diverged").to_numpy()
+    loss = np.nan_to_num(frame["loss"].to_numpy(), nan=np.inf, posinf=np.inf)
+    runs = []
+    for curve in curves(frame, min_rows=3):
+        losses = loss[curve][current[curve]]
+        if len(losses) < 3 or not (finite := losses[np.isfinite(losses)]).size:
+            continue
+        tail = np.sort(losses[-(1 + len(losses) // 20) :])
+        best = np.partition(finite, len(finite) // 10)[len(finite) // 10]
+        if tail[len(tail) // 2] > DIVERGED_RATIO * best > 0:
+            runs.append(frame["run"].iloc[curve.start])
+    return diverged | frame["run"].isin(runs).to_numpy() if runs else diverged
+
+
+def _crashed(frame: pd.DataFrame) -> np.ndarray:
+    """Runs that stopped early. Under a fixed schedule what they did measure is still sound."""
+    crashed = np.zeros(len(frame), bool)
+    if "state" in frame:
+        crashed |= frame["state"].isin(_CRASHED_STATES).to_numpy()
+    if all(role in frame for role in ("step", "total_steps")):
+        step = frame["step"]
+        reached = (
+            step.groupby(frame["run"], observed=True).transform("max") if "run" in frame else step
+        )
+        crashed |= (reached < FINISHED_SHARE * frame["total_steps"]).to_numpy()
+    if crashed.any() and "schedule" in frame and "step" in frame:
+        crashed &= ~frame["schedule"].isin(FIXED_SCHEDULES).to_numpy()
+    return crashed

@@ -1,0 +1,30 @@
+"""The files of a study folder, known to both its writer and its reader."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from isoflop.errors import InputError
+
+FORMAT = 1
+INDEX = "study.json"
+RUNS = "runs"
+RUN = "run.json"
+LOSSES = "losses.jsonl"
+
+
+def read_losses(run_folder: Path) -> list[dict[str, Any]]:
+    """A run's records, oldest first, without a last line that is still being written."""
+    path = run_folder / LOSSES
+    if not path.exists():
+        return []
+    lines = [line for line in path.read_bytes().split(b"\n")[:-1] if line.strip()]
+    try:
+        records = json.loads(b"[" + b",".join(lines) + b"]")
+        if all(record.keys() >= {"step", "loss_kind", "loss"} for record in records):
+            return records
+    except (ValueError, AttributeError):
+        pass
+    raise InputError(
+        f"{path} is damaged. Restore it, or delete {run_folder} to train the run again."
+    )

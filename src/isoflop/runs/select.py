@@ -1,0 +1,91 @@
+"""`--where` and `--by`."""
+
+import operator
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from isoflop.errors import InputError, listing, suggest
+from isoflop.runs.clean import REASONS, explain_left_out
+from isoflop.runs.roles import COUNT_ROLES, find_column
+from isoflop.runs.table import RunTable, Scalar
+from isoflop.units import parse_number
+
+MAX_GROUPS = 500
+_ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def column_named(table: RunTable, name: str, option: str) -> str:
+    """The table's column for a role, or for the name that the column had in its file."""
+    renamed = {origin: role for role, origins in table.columns.items() for origin in origins}
+    known = renamed | {column: column for column in table.frame.columns}
+    if found := find_column(name.strip(), known):
+        return known[found]
+    raise InputError(f"{option}: {table.name} has no column '{name}'. {suggest(name, known)}")
+
+
+def select(table: RunTable, where: Iterable[str]) -> RunTable:
+    frame = table.frame
+    for condition in where:
+        match = re.fullmatch(r"(.+?)(<=|>=|!=|==|=|<|>)(.*)", condition, re.DOTALL)
+        if not match:
+            raise InputError(
+                f"--where '{condition}' is no condition. Write it like 'dataset=c4' or "
+                "'params<1B', in quotes so that the shell leaves < and > alone."
+            )
+        name = column_named(table, match[1], "--where")
+        keep = _holds(frame[name], match[2], match[3].strip(), f"--where {condition}")
+        if not keep.any():
+            values = listing(frame[name].dropna().drop_duplicates().sort_values(), 12)
+            raise InputError(
+                f"--where {condition} leaves no rows of {table.name}. '{name}' has: {values}."
+            )
+        frame = frame[keep]
+    return _with_rows(table, frame)
+
+
+def split(table: RunTable, by: Iterable[str]) -> list[RunTable]:
+    names = {name: column_named(table, name, "--by") for name in by}
+    if not names:
+        return [table]
+    groups = table.frame.groupby(list(names.values()), observed=True, dropna=False, sort=True)
+    if groups.ngroups > MAX_GROUPS:
+        raise InputError(f"--by makes {groups.ngroups:,} groups; the limit is {MAX_GROUPS}.")
+    return [
+        replace(_with_rows(table, rows), group=dict(zip(names, map(_plain, values), strict=True)))
+        for values, rows in groups
+    ]
+
+
+def _with_rows(table: RunTable, frame: pd.DataFrame) -> RunTable:
+    general = [finding for finding in table.findings if finding.code not in REASONS]
+    return replace(table, frame=frame, findings=(*general, *explain_left_out(frame)))
+
+
+def _plain(value: object) -> Scalar:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    if pd.isna(value):
+        return None
+    return value if isinstance(value, int | float) else str(value)
+
+
+def _holds(column: pd.Series, relation: str, value: str, option: str) -> np.ndarray:
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        number = parse_number(value, option, whole=column.name in COUNT_ROLES)
+        numbers = column.to_numpy(float, na_value=np.nan)
+        if relation in _ORDER:
+            return _ORDER[relation](numbers, number)
+        equal = np.isclose(numbers, number, rtol=1e-9, atol=0)
+    elif relation in _ORDER:
+        raise InputError(f"{option}: '{column.name}' holds text, so only = and != apply.")
+    else:
+        labels = column.dropna().unique()
+        exact = [label for label in labels if str(label).strip() == value]
+        loose = [label for label in labels if str(label).strip().lower() == value.lower()]
+        equal = column.isin(exact or loose).to_numpy()
+    return ~equal if relation == "!=" else equal

@@ -1,0 +1,108 @@
+"""The run table: a row is one measured loss of one run at one token count."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from isoflop.errors import InputError
+from isoflop.findings import Finding
+from isoflop.text import Printable, wrap
+from isoflop.units import plural
+
+# Why a row is not used, or missing where it is. Rows are marked and never removed.
+LEFT_OUT = "left_out"
+
+Scalar = str | float | int | bool | None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RunTable(Printable):
+    """Measured losses under their roles' names, ordered by run, kind of loss and tokens."""
+
+    frame: pd.DataFrame
+    columns: dict[str, list[str]]
+    """Where each role came from."""
+    sources: tuple[str, ...]
+    findings: tuple[Finding, ...] = ()
+    group: dict[str, Scalar] = field(default_factory=dict)
+    """The values that `by` split on."""
+
+    @property
+    def name(self) -> str:
+        """What messages call this table."""
+        more = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
+        return self.sources[0] + more + (f" ({group_label(self.group)})" if self.group else "")
+
+    def usable(self, *roles: str) -> pd.DataFrame:
+        """The rows to analyse, which must have `roles`: validation losses where there are any."""
+        frame = self.frame
+        if missing := [role for role in roles if not has(frame, role)]:
+            raise InputError(f"{self.name}: {_how_to_supply(missing[0], frame)}")
+        keep = frame[LEFT_OUT].isna().to_numpy()
+        if not keep.any():
+            reasons = frame[LEFT_OUT].value_counts().loc[lambda counts: counts > 0]
+            why = "; ".join(f"{plural(n, 'row')}: {reason}" for reason, n in reasons.items())
+            raise InputError(f"{self.name}: no row can be used ({why}). Check the loss column.")
+        for role in roles:
+            if (lacking := keep & frame[role].array.isna()).any():
+                where = f"run '{frame['run'][lacking].iloc[0]}'" if "run" in frame else "some rows"
+                raise InputError(f"{self.name}, {where}: {_how_to_supply(role, frame[lacking])}")
+        if "loss_kind" in frame and (val := keep & (frame["loss_kind"] == "val").to_numpy()).any():
+            keep = val | (keep & frame["loss_kind"].isna().to_numpy())
+        return frame if keep.all() else frame[keep]
+
+    def __str__(self) -> str:
+        runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
+        found = [
+            role if origins == [role] else f"{role}={'|'.join(origins[:3])}"
+            for role, origins in self.columns.items()
+        ]
+        lines = [
+            f"Read {plural(len(self.frame), 'row')}{runs} from {self.name}",
+            f"Columns: {', '.join(found)}",
+        ]
+        return "\n".join(wrap(line, rest="    ") for line in lines)
+
+
+def has(frame: pd.DataFrame, role: str) -> bool:
+    return role in frame and not frame[role].array.isna().all()
+
+
+def group_label(group: dict[str, Scalar]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in group.items())
+
+
+def codes(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
+    """A number for each row, equal where the rows agree in those of `columns` that exist."""
+    combined = np.zeros(len(frame), np.int64)
+    for name in columns:
+        if name in frame:
+            own, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+            if combined.max(initial=0) > 2**30:
+                combined = np.unique(combined, return_inverse=True)[1]
+            combined = combined * len(values) + own
+    return combined
+
+
+def curves(frame: pd.DataFrame, min_rows: int = 1) -> list[slice]:
+    """The stretches of rows that each hold one run's losses of one kind."""
+    if "run" not in frame:
+        return [slice(row, row + 1) for row in range(len(frame))] if min_rows == 1 else []
+    starts = np.flatnonzero(np.diff(codes(frame, ["run", "loss_kind"]), prepend=-1, append=-1))
+    return [slice(*ends) for ends in pairwise(starts.tolist()) if ends[1] - ends[0] >= min_rows]
+
+
+def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
+    if role == "params":
+        return (
+            "the model size is missing. Name its column with --column params=NAME, or give it with "
+            "--set params=124M, --pattern '{params}' (from run names) or --join FILE."
+        )
+    if role in ("tokens", "flops") and has(frame, "step"):
+        hint = "seq_len=2048" if has(frame, "batch_size") else "batch_tokens=524288"
+        return f"there are steps but no tokens. Give the tokens of a step with --set {hint}."
+    if role in ("tokens", "flops"):
+        return "tokens and FLOPs are missing. Name one with --column tokens=NAME or flops=NAME."
+    return f"'{role}' is missing. Name its column with --column {role}=NAME, or use --set."
