@@ -1,0 +1,28 @@
+"""How fast one experiment is fitted: python benchmarks/fit.py"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from timing import best_seconds
+
+import isoflop
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from simulation import finals
+
+
+def python(*arguments):
+    return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+
+runs = finals(budgets=[1.25e16 * 2**i for i in range(12)], sizes=10, noise=0.002)
+seconds = best_seconds(lambda: isoflop.fit(runs, method="akima", interval="paper"), 30)
+print(f"12 budgets of 10 sizes, 1,000 draws, from a data frame: {1000 * seconds:.0f} ms")
+
+with tempfile.TemporaryDirectory() as folder:
+    runs.to_csv(path := Path(folder) / "runs.csv", index=False)
+    imports = best_seconds(python("-c", "import numpy, scipy.interpolate, pandas"))
+    command = best_seconds(python("-m", "isoflop", "fit", str(path)))
+print(f"isoflop fit: {command:.2f} s, {command / imports:.2f} times the imports ({imports:.2f} s)")

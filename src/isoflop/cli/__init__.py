@@ -1,0 +1,77 @@
+"""The command line: parse, call, print. Heavy libraries are imported inside the commands."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Group, Parameter
+
+import isoflop
+from isoflop.cli import analyse, train
+from isoflop.errors import InputError
+
+app = App(
+    name="isoflop",
+    help="How large a language model to train, on how many tokens, and how far to trust that.\n\n"
+    "Example: isoflop predict runs.csv --flops 1e21",
+    version=isoflop.__version__,
+    default_parameter=Parameter(negative=(), show_default=False),
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+for order, (title, module) in enumerate({"Analyse runs": analyse, "Train a study": train}.items()):
+    group = Group(title, sort_key=order)
+    for place, command in enumerate(module.COMMANDS):
+        app.command(command, name=command.__name__.rstrip("_"), group=group, sort_key=place)
+
+_EXTRAS = {"torch": "train", "tokenizers": "train", "safetensors": "train"}
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Carry out a command and return its exit code."""
+    try:
+        return app(list(arguments), exit_on_error=False, print_error=False) or 0
+    except CycloptsError as error:
+        command = f" {arguments[0]}" if arguments and arguments[0] in app else ""
+        return _fail(f"{error} See: isoflop{command} --help", 2)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except ModuleNotFoundError as error:
+        if not (extra := _EXTRAS.get((error.name or "").partition(".")[0])):
+            raise
+        return _fail(
+            f"this command needs {error.name}, which comes with the extra '{extra}'. "
+            f"In a clone of isoflop: pip install '.[{extra}]'",
+            2,
+        )
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        wrong_path = (
+            FileNotFoundError,
+            FileExistsError,
+            IsADirectoryError,
+            NotADirectoryError,
+            PermissionError,
+        )
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(
+            f"{place}{error.strerror or error}.", 2 if isinstance(error, wrong_path) else 1
+        )
+    except KeyboardInterrupt:
+        return _fail("stopped. The same command goes on from here.", 1)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"isoflop: {message}", file=sys.stderr)
+    return code
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal with a legacy code page shows "?" for a Greek letter instead of failing.
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,70 @@
+"""The options that every command shares which reads or fits runs."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+from isoflop.cli.output import say
+from isoflop.errors import InputError
+
+if TYPE_CHECKING:
+    from isoflop.runs.table import RunTable
+
+Runs = Annotated[
+    list[str],
+    Parameter(help="Any mix of tables, logs and study folders; - is standard input."),
+]
+Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
+
+
+def _pairs(items: list[str], option: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items:
+        role, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"{option} takes ROLE=VALUE, and '{item}' has no '='.")
+        if pairs.setdefault(role, value) != value:
+            raise InputError(f"{option} gives '{role}' twice. Keep one.")
+    return pairs
+
+
+@Parameter(name="*", group=Group("Reading", sort_key=1), json_list=False)
+@dataclass
+class Reading:
+    where: list[str] = field(default_factory=list)
+    """Keep the rows where COLUMN=VALUE; also < <= > >= !=. Repeatable."""
+    column: list[str] = field(default_factory=list)
+    """ROLE=NAME: the column that plays a role. Repeatable."""
+    set: list[str] = field(default_factory=list)
+    """ROLE=VALUE: a value for every row. Repeatable."""
+
+    def read(self, runs: list[str]) -> "RunTable":
+        from isoflop.runs.load import read
+
+        table = read(
+            runs,
+            where=self.where,
+            column=_pairs(self.column, "--column"),
+            set=_pairs(self.set, "--set"),
+        )
+        say(str(table))
+        return table
+
+
+@Parameter(name="*", group=Group("Fitting", sort_key=2), json_list=False)
+@dataclass
+class Fitting:
+    by: list[str] = field(default_factory=list)
+    """Fit each value of this column on its own. Repeatable."""
+    method: Literal["akima"] = "akima"
+    """How the optimum is found."""
+    interval: Literal["paper"] = "paper"
+    """What the intervals take in."""
+    noise: str = "auto"
+    """The standard deviation of a loss, or auto (default), ramp, ramp-openwebtext2."""
+    seed: int = 0
+    """The seed of the random draws."""
+
+    def keywords(self) -> dict[str, Any]:
+        return dict(vars(self))

@@ -1,0 +1,25 @@
+"""Results go to standard output, everything else to standard error."""
+
+import json
+import sys
+from typing import Any
+
+
+def say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=1, allow_nan=False))
+
+
+def show(result: Any, as_json: bool) -> None:
+    """Print one result, or with `--by` a list of them, each under its group."""
+    if not isinstance(result, list):
+        print_json(result.to_dict()) if as_json else print(result)
+    elif as_json:
+        print_json([{"group": item.group, **item.to_dict()} for item in result])
+    else:
+        from isoflop.runs.table import group_label
+
+        print("\n\n".join(f"== {group_label(item.group)} ==\n{item}" for item in result))

@@ -1,0 +1,107 @@
+"""Reading a study file."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from isoflop.corpus.documents import BUILTIN
+from isoflop.errors import InputError, check_format, suggest
+from isoflop.study.recipes import ALTERNATIVES, RECIPES
+from isoflop.study.settings import Study
+from isoflop.text import decode
+
+FORMAT = 1
+MAX_BYTES = 2**20
+
+
+def load_study(path: Path) -> Study:
+    """The study in a TOML file, with its recipe applied and its paths taken from beside it."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such study file. Write one with: isoflop init")
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than 1 MiB, the limit for a study file.")
+    text = decode(path.read_bytes())
+    try:
+        table = _tidy(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_quoted_line(text, error)}") from None
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply for a study file.") from None
+    check_format(table.get("format", FORMAT), FORMAT, path)
+    table.setdefault("folder", f"{path.stem}.study")
+    _apply_recipe(table, path)
+    try:
+        study = Study.model_validate(table)
+    except ValidationError as error:
+        raise InputError(f"{path}: " + "\n".join(map(_explain, error.errors()[:5]))) from None
+    return _anchored(study, path.parent)
+
+
+def _tidy(table: dict[str, Any]) -> dict[str, Any]:
+    """Keys in the spelling of the settings, whatever their letter case or hyphens."""
+    tidy: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.strip().lower().replace("-", "_")
+        if name in tidy:
+            raise tomllib.TOMLDecodeError(f"'{name}' is given twice")
+        tidy[name] = _tidy(value) if isinstance(value, dict) else value
+    return tidy
+
+
+def _quoted_line(text: str, error: Exception) -> str:
+    if not (match := re.search(r"line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(match[1]) - 1].strip()[:100]
+    return f'\n    {line}\nPut text, and numbers such as "1.3B" or "0,5", in straight quotes.'
+
+
+def _apply_recipe(table: dict[str, Any], path: Path) -> None:
+    name = str(table.get("recipe", "tuned")).strip().lower()
+    if name not in RECIPES:
+        raise InputError(f"{path}: unknown recipe '{name}'. {suggest(name, RECIPES)}")
+    table["recipe"] = name
+    given = {
+        f"{part}.{key}" for part, keys in table.items() if isinstance(keys, dict) for key in keys
+    }
+    for pair in ALTERNATIVES:
+        if given.issuperset(pair):
+            raise InputError(f"{path}: give either {pair[0]} or {pair[1]}, not both.")
+        if given.intersection(pair):
+            given.update(pair)
+    for setting, value in RECIPES[name].items():
+        section, key = setting.split(".")
+        if setting not in given and isinstance(table.setdefault(section, {}), dict):
+            table[section][key] = value
+
+
+def _explain(error: ErrorDetails) -> str:
+    place = ".".join(str(part) for part in error["loc"] if not str(part).startswith(("(", "rows")))
+    if error["type"] == "missing":
+        return f"'{place}' is missing. `isoflop init` writes a file with every setting."
+    if error["type"] == "value_error":
+        problem = str(error["ctx"]["error"]).removeprefix("the value: ")
+    else:
+        problem = f"{error['msg'].replace('Input', 'the value')}, not {error['input']!r:.60}."
+    return f"{place}: {problem}" if place else problem
+
+
+def _anchored(study: Study, base: Path) -> Study:
+    def beside(name: str | Path) -> Path:
+        return base / Path(name).expanduser()
+
+    corpus = study.corpus
+    tokenizer = corpus.tokenizer
+    moved = {
+        "tokens": corpus.tokens and beside(corpus.tokens),
+        "text": [source if source == BUILTIN else str(beside(source)) for source in corpus.text],
+        "tokenizer": str(beside(tokenizer))
+        if tokenizer and beside(tokenizer).exists()
+        else tokenizer,
+    }
+    return study.model_copy(
+        update={"folder": beside(study.folder), "corpus": corpus.model_copy(update=moved)}
+    )

@@ -1,0 +1,130 @@
+"""Writing the study folder and telling where its runs stand (docs/formats.md).
+
+`isoflop.runs.readers.study_folder` reads the same folder into the run table.
+"""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from isoflop.files import read_json, write_json
+from isoflop.runs.readers import study_layout as layout
+from isoflop.study.plan import Plan
+from isoflop.study.run import Job
+
+State = Literal["pending", "running", "paused", "done", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class RunStatus:
+    id: str
+    state: State
+    params: int
+    step: int
+    steps: int
+    loss: float | None
+    message: str
+
+
+class RunFolder:
+    """One run's settings, losses and checkpoints."""
+
+    def __init__(self, study_folder: Path, job: Job) -> None:
+        self.job = job
+        self.path = study_folder / layout.RUNS / job.run.id
+
+    def lock(self) -> BaseFileLock:
+        """Held while the run trains. The system frees it when its process dies."""
+        return FileLock(self.path / ".lock")
+
+    def begin(self) -> None:
+        self.set_outcome(None)
+        for scratch in self.path.rglob(".partial-*"):
+            scratch.unlink()
+        # A kill can leave half a line, which the next record must not be glued to.
+        with (self.path / layout.LOSSES).open("ab+") as file:
+            file.seek(0)
+            file.truncate(file.read().rfind(b"\n") + 1)
+
+    def set_outcome(self, outcome: Literal["diverged", "failed"] | None, message: str = "") -> None:
+        content = {"settings": asdict(self.job.run), "outcome": outcome, "message": message}
+        write_json(self.path / layout.RUN, {"format": layout.FORMAT, **content})
+
+    def log(self, step: int, loss_kind: str, loss: float, **more: float) -> None:
+        record = {"step": step, "loss_kind": loss_kind, "loss": loss, **more}
+        with (self.path / layout.LOSSES).open("a", encoding="utf-8") as file:
+            file.write(json.dumps(record) + "\n")
+
+    def flush(self) -> None:
+        """Losses must reach the disk before a checkpoint that lies past them."""
+        with (self.path / layout.LOSSES).open("ab") as file:
+            os.fsync(file.fileno())
+
+    def missing_steps(self) -> list[int]:
+        """The validation steps that are still to be measured."""
+        records = layout.read_losses(self.path)
+        done = {record["step"] for record in records if record["loss_kind"] == "val"}
+        return sorted(set(self.job.budgets) - done)
+
+    def status(self) -> RunStatus:
+        stored = self.path / layout.RUN
+        run = read_json(stored, layout.FORMAT) if stored.exists() else {}
+        last = (layout.read_losses(self.path) or [{"step": 0, "loss": None}])[-1]
+        state: State
+        if not self.missing_steps():
+            state = "done"
+        elif run.get("outcome") == "diverged":
+            state = "diverged"
+        elif run and self._is_locked():
+            state = "running"
+        else:
+            state = run.get("outcome") or ("paused" if run else "pending")
+        job = self.job
+        step = job.steps if state == "done" else min(last["step"], job.steps)
+        message = run.get("message", "") if state in ("diverged", "failed") else ""
+        return RunStatus(
+            job.run.id, state, job.run.shape.size(), step, job.steps, last["loss"], message
+        )
+
+    def _is_locked(self) -> bool:
+        try:
+            with self.lock().acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+
+
+def write_index(plan: Plan) -> None:
+    """List the plan's runs for readers. Runs of earlier plans stay on disk, unlisted."""
+    index = plan.study.folder / layout.INDEX
+    if index.exists():
+        read_json(index, layout.FORMAT)
+    runs = [
+        {"id": job.run.id, "columns": _columns(plan, job), "budgets": list(job.budgets.items())}
+        for job in plan.jobs
+    ]
+    write_json(index, {"format": layout.FORMAT, "runs": runs})
+
+
+def _columns(plan: Plan, job: Job) -> dict[str, Any]:
+    run, shape, convention = job.run, job.run.shape, plan.study.models.size_convention
+    return {
+        "recipe": plan.study.recipe,
+        "params": shape.size(convention),
+        "size_convention": convention,
+        "depth": shape.depth,
+        "width": shape.width,
+        "vocab_size": shape.vocab_size,
+        "seq_len": shape.seq_len,
+        "batch_size": run.batch_size,
+        "lr": run.lr,
+        "beta2": run.beta2,
+        "warmup_tokens": run.schedule.warmup_steps * run.batch_tokens,
+        "schedule": run.schedule.kind,
+        "seed": run.seed,
+        "corpus_tokens": plan.corpus.train_tokens if plan.corpus else None,
+    }

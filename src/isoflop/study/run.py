@@ -1,0 +1,63 @@
+"""One training run: what decides its losses, and where it is measured."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+
+from isoflop.accounting import Shape
+from isoflop.study.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that decides a run's losses, except its length, so that it can be extended."""
+
+    shape: Shape
+    schedule: Schedule
+    lr: float
+    batch_size: int
+    beta1: float
+    beta2: float
+    weight_decay: float
+    z_loss: float
+    max_grad_norm: float
+    seed: int
+    corpus_fingerprint: str
+    validation_tokens: int
+
+    @property
+    def batch_tokens(self) -> int:
+        return self.batch_size * self.shape.seq_len
+
+    @property
+    def id(self) -> str:
+        """The name of the run's folder. Stored studies depend on it staying the same.
+
+        A field that is added later must default to None, which leaves the hash alone.
+        """
+        settings = asdict(
+            self, dict_factory=lambda items: {k: v for k, v in items if v is not None}
+        )
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()
+        return f"d{self.shape.depth}-w{self.shape.width}-{digest[:10]}"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run, and the FLOP budget that each of its validation steps stands for."""
+
+    run: Run
+    budgets: dict[int, float]
+
+    @property
+    def steps(self) -> int:
+        return max(self.budgets)
+
+    @property
+    def tokens(self) -> int:
+        return self.steps * self.run.batch_tokens
+
+    @property
+    def flops(self) -> float:
+        """The cost, always counted with the head."""
+        return self.run.shape.flops(self.tokens)

@@ -1,0 +1,176 @@
+"""Every setting of a study, as documented typed fields."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from isoflop.accounting import ASPECT_RATIO, PAPER_SHAPES, SizeConvention
+from isoflop.errors import InputError
+from isoflop.study.schedule import ScheduleKind
+from isoflop.study.values import (
+    BySize,
+    Count,
+    Fraction,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    as_list,
+)
+
+Ratio = Annotated[Number, Field(ge=1.05)]
+
+
+def _either(section: Section, listed: str, low: str, high: str) -> None:
+    """A grid is given as a list or as a range, never as both."""
+    items, first, last = (getattr(section, key) for key in (listed, low, high))
+    if bool(items) == bool(first or last) or bool(first) != bool(last):
+        raise InputError(f"give either '{listed}', or '{low}' and '{high}'.")
+    if first and first > last:
+        raise InputError(f"'{low}' is above '{high}'.")
+
+
+class CorpusSettings(Section):
+    model_config = ConfigDict(title="under [corpus]")
+
+    tokens: Path | None = None
+    """A folder that `isoflop tokenize` wrote."""
+    text: Annotated[list[str], BeforeValidator(as_list)] = []
+    """Or text to tokenize when the study starts."""
+    tokenizer: str | None = None
+    text_field: str = "text"
+    holdout_fraction: Annotated[Fraction, Field(gt=0)] = 0.02
+    max_tokens: Count | None = None
+    max_epochs: Annotated[Number, Field(ge=1)] = 1
+    """How often a run may see a sequence."""
+    validation_tokens: Count = 160_000_000
+    """The most holdout tokens to validate on."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if bool(self.tokens) == bool(self.text):
+            raise InputError("give either 'tokens', a folder of token files, or 'text'.")
+        unused = self.model_fields_set & {
+            "tokenizer",
+            "text_field",
+            "holdout_fraction",
+            "max_tokens",
+        }
+        if self.tokens and unused:
+            raise InputError(
+                f"'{min(unused)}' applies to 'text'; token files are used as they are."
+            )
+        return self
+
+
+def _named_shapes(value: Any) -> Any:
+    return [(shape.depth, shape.width) for shape in PAPER_SHAPES] if value == "paper" else value
+
+
+class ModelSettings(Section):
+    model_config = ConfigDict(title="under [models]")
+
+    shapes: Annotated[list[tuple[Count, Count]], BeforeValidator(_named_shapes)] = []
+    """Pairs of depth and width, or "paper" for the paper's 16."""
+    min_params: Annotated[Positive, Field(ge=100, le=1e14)] | None = None
+    max_params: Annotated[Positive, Field(ge=100, le=1e14)] | None = None
+    """Or the ends of a generated ladder, counted with the head."""
+    ratio: Ratio = math.sqrt(2)
+    aspect_ratio: Annotated[Number, Field(ge=1, le=1000)] = ASPECT_RATIO
+    vocab_size: Count | None = None
+    """By default that of the token files."""
+    seq_len: Count = 2048
+    heads: Count = 4
+    ffn_multiple: Count = 256
+    size_convention: SizeConvention = "with-head"
+    """The N of C = 6ND."""
+
+    @model_validator(mode="after")
+    def _valid_shapes(self) -> Self:
+        _either(self, "shapes", "min_params", "max_params")
+        for _, width in self.shapes:
+            if width % (2 * self.heads):
+                raise InputError(
+                    f"width {width} must be a multiple of 2 × heads = {2 * self.heads}."
+                )
+        return self
+
+
+class BudgetSettings(Section):
+    model_config = ConfigDict(title="under [budgets]")
+
+    flops: Annotated[list[Positive], BeforeValidator(as_list)] = []
+    min_flops: Positive | None = None
+    max_flops: Positive | None = None
+    ratio: Ratio = 2
+    min_tokens_per_param: NonNegative = 1
+    max_tokens_per_param: Positive = 100
+    """A size is measured at a budget only inside this window (paper, section 3.4)."""
+
+    @model_validator(mode="after")
+    def _valid_grid(self) -> Self:
+        _either(self, "flops", "min_flops", "max_flops")
+        return self
+
+
+class OptimizerSettings(Section):
+    model_config = ConfigDict(title="under [optimizer]")
+
+    lr: BySize
+    batch_size: BySize | None = None
+    """In sequences."""
+    batch_tokens: BySize | None = None
+    beta1: Fraction = 0.9
+    beta2: BySize | None = None
+    """By default 0.99, or 0.95 from batches of 2^19 tokens."""
+    weight_decay: Fraction = 1e-4
+    """Independent of the learning rate: the share that weights lose in a step at the peak rate."""
+    z_loss: NonNegative = 1e-4
+    max_grad_norm: Positive = 1
+
+
+class ScheduleSettings(Section):
+    model_config = ConfigDict(title="under [schedule]")
+
+    kind: ScheduleKind
+    warmup_tokens: BySize | None = None
+    warmup_tokens_per_param: NonNegative | None = None
+    decay_tokens: Positive | None = None
+    """Where the long cosine ends."""
+    final_lr_fraction: Annotated[Number, Field(ge=0, le=1)] = 0.01
+
+    @model_validator(mode="after")
+    def _has_an_end(self) -> Self:
+        if self.kind == "long-cosine" and not self.decay_tokens:
+            raise InputError("a long cosine needs 'decay_tokens', the point where it ends.")
+        return self
+
+
+class LaunchSettings(Section):
+    """Where and how runs are trained. None of this is part of a run's identity."""
+
+    model_config = ConfigDict(title="under [launch]")
+
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    workers: Annotated[Count, Field(le=1024)] | None = None
+    """Runs side by side; by default one for each core or GPU."""
+    checkpoint_seconds: NonNegative = 300
+
+
+class Study(Section):
+    model_config = ConfigDict(title="at the top of the file, before any [section]")
+
+    format: int = 1
+    recipe: str = "tuned"
+    folder: Path
+    """Where results go; by default the study file's name with the ending `.study`."""
+    seeds: Annotated[list[Whole], BeforeValidator(as_list), Field(min_length=1)] = [0]
+    corpus: CorpusSettings
+    models: ModelSettings
+    budgets: BudgetSettings
+    optimizer: OptimizerSettings
+    schedule: ScheduleSettings
+    launch: LaunchSettings = LaunchSettings()

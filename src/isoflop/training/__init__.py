@@ -1,0 +1,1 @@
+"""Model, loss, loop and checkpoints: the only place that imports torch."""

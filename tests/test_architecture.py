@@ -1,0 +1,55 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import isoflop
+
+SOURCE = Path(isoflop.__file__).parent
+LEAVES = {"errors", "files", "findings", "text", "units"}
+ANALYSIS = {"accounting", "runs", "laws", "audit"}
+MAY_IMPORT = {
+    "accounting": set(),
+    "runs": {"accounting"},
+    "laws": {"accounting", "runs"},
+    "audit": {"accounting", "runs", "laws"},
+    "corpus": set(),
+    "study": ANALYSIS | {"corpus"},
+    "training": {"accounting", "corpus", "study"},
+    "launch": {"corpus", "study", "training"},
+    "report": ANALYSIS,
+    "api": ANALYSIS | {"report"},
+    "paper": ANALYSIS | {"report", "api"},
+} | {leaf: set() for leaf in LEAVES}
+
+
+def imports():
+    for path in SOURCE.rglob("*.py"):
+        place = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((place, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((place, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for place, name in imports():
+        package, _, rest = name.partition(".")
+        if package == "isoflop" and place not in ("cli", "__init__", "__main__"):
+            assert rest.partition(".")[0] in MAY_IMPORT[place] | LEAVES | {place, "__version__"}, (
+                place,
+                name,
+            )
+
+
+def test_only_training_imports_torch():
+    assert {place for place, name in imports() if name.split(".")[0] == "torch"} == {"training"}
+
+
+def test_help_imports_no_heavy_library():
+    command = [sys.executable, "-X", "importtime", "-m", "isoflop", "fit", "--help"]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "cyclopts" in loaded
+    assert not loaded & {"numpy", "scipy", "pandas", "torch", "matplotlib"}

@@ -1,0 +1,112 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from isoflop.accounting import PAPER_SHAPES, Shape
+from isoflop.study.run import Run
+from isoflop.study.schedule import Schedule
+from isoflop.training.learner import Learner
+from isoflop.training.model import Transformer
+
+SHAPE = Shape(2, 16, vocab_size=300, seq_len=16, heads=2, ffn_multiple=8)
+RUN = Run(SHAPE, Schedule("constant", 0), 0.01, 12, 0.9, 0.99, 1e-2, 1e-2, 0.5, 0, "", 160)
+CPU = torch.device("cpu")
+
+
+def naive_logits(weights, tokens, shape):
+    """The model written from the paper's description, with complex numbers for the rotation."""
+
+    def norm(x, name):
+        x = (x - x.mean(-1, keepdim=True)) / (x.var(-1, keepdim=True, unbiased=False) + 1e-5).sqrt()
+        return x * weights[f"{name}.weight"] + weights[f"{name}.bias"]
+
+    def turn(x):
+        half = x.shape[-1] // 2
+        angle = torch.arange(x.shape[1])[:, None] * 10_000 ** (-torch.arange(half) / half)
+        z = torch.complex(x[..., :half], x[..., half:]) * torch.exp(1j * angle)
+        return torch.cat([z.real, z.imag], -1)
+
+    x = weights["tok_embeddings.weight"][tokens]
+    future = torch.full((tokens.shape[1],) * 2, -math.inf).triu(1)
+    for at in (f"layers.{layer}." for layer in range(shape.depth)):
+        q, k, v = (
+            norm(x, at + "attention_norm") @ weights[at + "attention.in_proj.weight"].T
+        ).chunk(3, -1)
+        q, k = norm(q, at + "attention.q_norm"), norm(k, at + "attention.k_norm")
+        heads = [
+            (turn(a) @ turn(b).mT / math.sqrt(a.shape[-1]) + future).softmax(-1) @ c
+            for a, b, c in zip(*(t.chunk(shape.heads, -1) for t in (q, k, v)), strict=True)
+        ]
+        x = x + torch.cat(heads, -1) @ weights[at + "attention.out_proj.weight"].T
+        gate, up = (norm(x, at + "ffn_norm") @ weights[at + "feed_forward.w12.weight"].T).chunk(
+            2, -1
+        )
+        x = x + (gate * gate.sigmoid() * up) @ weights[at + "feed_forward.w3.weight"].T
+    return norm(x, "norm") @ weights["output.weight"].T
+
+
+@pytest.mark.parametrize("shape", [SHAPE, PAPER_SHAPES[0], PAPER_SHAPES[-1]])
+def test_the_real_parameter_count_is_n_exact(shape):
+    with torch.device("meta"):
+        model = Transformer(shape)
+    total = sum(weight.numel() for weight in model.parameters())
+    assert total == shape.size("total")
+    assert total - model.tok_embeddings.weight.numel() == shape.size("exact")
+
+
+def test_initialisation_is_truncated_and_scaled_by_depth():
+    weights = Transformer(Shape(3, 96, vocab_size=1000)).state_dict()
+    expected = {
+        "tok_embeddings": 96**-0.5,
+        "output": 96**-0.5,
+        "layers.2.attention.in_proj": 96**-0.5,
+        "layers.2.feed_forward.w12": 96**-0.5,
+        "layers.0.attention.out_proj": (96 * 2) ** -0.5,
+        "layers.2.feed_forward.w3": (256 * 6) ** -0.5,
+    }
+    for name, std in expected.items():
+        assert weights[f"{name}.weight"].std() == pytest.approx(0.9866 * std, rel=0.03)
+        assert weights[f"{name}.weight"].abs().max() <= 3 * std
+
+
+@pytest.mark.parametrize("micro_batch_size", [5, 12])
+def test_updates_equal_a_naive_model_loss_and_adamw(micro_batch_size, monkeypatch):
+    monkeypatch.setattr("isoflop.training.loss.CHUNK_LOGITS", {"cpu": 1})
+    learner = Learner(RUN, CPU)
+    learner.micro_batch_size = micro_batch_size
+    weights = {k: v.clone().requires_grad_() for k, v in learner.model.state_dict().items()}
+    adam = torch.optim.Adam(weights.values(), betas=(0.9, 0.99), eps=1e-8)
+    for share, batch in zip(
+        (0.5, 1, 1), np.random.default_rng(0).integers(0, 300, (3, 12, 17)), strict=True
+    ):
+        tokens = torch.from_numpy(batch)
+        logits = naive_logits(weights, tokens[:, :-1], SHAPE)
+        loss = functional.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten())
+        adam.zero_grad()
+        (loss + RUN.z_loss * logits.logsumexp(-1).square().mean()).backward()
+        assert (
+            torch.nn.utils.clip_grad_norm_(weights.values(), RUN.max_grad_norm) > RUN.max_grad_norm
+        )
+        for weight in weights.values():
+            weight.data *= 1 - RUN.weight_decay * share
+        adam.param_groups[0]["lr"] = RUN.lr * share
+        adam.step()
+        assert learner.update(batch, RUN.lr * share) == pytest.approx(loss.item(), rel=1e-5)
+    for name, weight in learner.model.state_dict().items():
+        assert (weight - weights[name]).abs().mean() < 1e-5, name
+
+
+def test_validation_is_the_mean_over_the_holdout_with_its_standard_error():
+    holdout = np.random.default_rng(0).integers(0, 300, 161).astype(np.uint16)
+    learner = Learner(replace(RUN, seed=5), CPU)
+    learner.micro_batch_size = 3
+    tokens = torch.from_numpy(holdout.astype(np.int64))
+    logits = naive_logits(learner.model.state_dict(), tokens[:-1].view(10, 16), SHAPE)
+    means = functional.cross_entropy(logits.mT, tokens[1:].view(10, 16), reduction="none").mean(1)
+    assert learner.validate(holdout) == pytest.approx(
+        (means.mean().item(), means.std().item() / 10**0.5), rel=1e-4
+    )
