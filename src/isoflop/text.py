@@ -27,6 +27,15 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def is_legacy(as_utf8: str) -> bool:
+    """Mostly undecodable letters mean a legacy code page; a few mean damage to UTF-8."""
+    return 2 * as_utf8.count("\ufffd") > len(as_utf8) - len(as_utf8.encode("ascii", "ignore"))
+
+
+def is_binary(text: str) -> bool:
+    return text.count("\0") > max(2, len(text) / 1000)
+
+
 def decode(data: bytes) -> str:
     """The text of a file in any usual encoding, with `\\n` for every kind of line end."""
     encoding = encoding_of(data)
@@ -34,9 +43,10 @@ def decode(data: bytes) -> str:
         # Not final: a file that is still being written may end in the middle of a character.
         text = codecs.getincrementaldecoder(encoding)().decode(data, final=False)
     except UnicodeError:
-        # Legacy code pages agree on ASCII, so a wrong guess can touch names but never numbers.
-        fallback = "cp1252" if encoding == "utf-8-sig" else encoding
-        text = data.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
+        text = data.decode(encoding, errors="replace")
+        if encoding == "utf-8-sig" and is_legacy(text):
+            # Code pages agree on ASCII, so a wrong guess can touch names but never numbers.
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from decimal import Decimal
 from typing import Literal
 
@@ -26,9 +27,7 @@ _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>[\d.,](?:[\d.,_' ]{0,60}[\d.,])?)"
     r"(?:(?:e| ?[x×*] ?10\^)(?P<power>[-+]?\d{1,3}))? ?(?P<suffix>[a-z]*)"
 )
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2019": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-)
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2019": "'"})
 
 
 def _digits(text: str, mark: DecimalMark) -> str | None:
@@ -43,7 +42,9 @@ def _digits(text: str, mark: DecimalMark) -> str | None:
 
 def readings(text: str) -> dict[DecimalMark, float]:
     """What `text` means under each decimal mark for which it is a number."""
-    match = _NUMBER.fullmatch(text.translate(_TYPOGRAPHY).strip().lower())
+    match = _NUMBER.fullmatch(
+        unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip().lower()
+    )
     if not match or match["suffix"] not in _POWERS:
         return {}
     power = int(match["power"] or 0) + _POWERS[match["suffix"]]

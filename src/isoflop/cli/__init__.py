@@ -9,6 +9,7 @@ from cyclopts import App, CycloptsError, Group, Parameter
 
 import isoflop
 from isoflop.cli import analyse, train
+from isoflop.cli.options import STDIN
 from isoflop.errors import InputError
 
 app = App(
@@ -31,7 +32,14 @@ _EXTRAS = {"torch": "train", "tokenizers": "train", "safetensors": "train"}
 def run(arguments: Sequence[str]) -> int:
     """Carry out a command and return its exit code."""
     try:
-        return app(list(arguments), exit_on_error=False, print_error=False) or 0
+        return (
+            app(
+                [STDIN if word == "-" else word for word in arguments],
+                exit_on_error=False,
+                print_error=False,
+            )
+            or 0
+        )
     except CycloptsError as error:
         command = f" {arguments[0]}" if arguments and arguments[0] in app else ""
         return _fail(f"{error} See: isoflop{command} --help", 2)

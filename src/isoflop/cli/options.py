@@ -11,9 +11,15 @@ from isoflop.errors import InputError
 if TYPE_CHECKING:
     from isoflop.runs.table import RunTable
 
+# The parser takes a lone `-` for an option, so it travels under this name.
+STDIN = "<stdin>"
+
 Runs = Annotated[
     list[str],
-    Parameter(help="Any mix of tables, logs and study folders; - is standard input."),
+    Parameter(
+        help="Any mix of tables, logs and study folders; - is standard input.",
+        json_list=False,
+    ),
 ]
 Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
 
@@ -39,14 +45,24 @@ class Reading:
     set: list[str] = field(default_factory=list)
     """ROLE=VALUE: a value for every row. Repeatable."""
 
+    join: str | None = None
+    """A side table with a row for each run, for what the logs lack."""
+    name_pattern: list[str] = field(default_factory=list)
+    """Takes values from run and folder names, as in 'gpt-{params}'. Repeatable."""
+    line_pattern: list[str] = field(default_factory=list)
+    """Reads any text log, as in 'step {step} loss {loss}'. Repeatable."""
+
     def read(self, runs: list[str]) -> "RunTable":
         from isoflop.runs.load import read
 
         table = read(
-            runs,
+            ["-" if source == STDIN else source for source in runs],
             where=self.where,
             column=_pairs(self.column, "--column"),
             set=_pairs(self.set, "--set"),
+            join=self.join,
+            name_pattern=self.name_pattern,
+            line_pattern=self.line_pattern,
         )
         say(str(table))
         return table

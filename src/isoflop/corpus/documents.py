@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from isoflop.errors import InputError, listing
-from isoflop.text import encoding_of
+from isoflop.text import encoding_of, is_legacy
 
 BUILTIN = "builtin:python"
 _BUILTIN_PACKAGES = ("numpy", "scipy", "pandas", "matplotlib", "torch")
@@ -97,11 +97,7 @@ def _open_text(path: Path) -> IO[str]:
     sample = head.decode(encoding, errors="replace")
     if "\0" in sample:
         raise NotTextError(f"{path} is not text. Give text files, JSON Lines or Parquet.")
-    # Mostly undecodable letters mean a legacy code page; a few mean damage to UTF-8.
-    damaged = sample[:-1].count("\ufffd")
-    if encoding == "utf-8-sig" and 2 * damaged > len(sample) - len(
-        sample.encode("ascii", "ignore")
-    ):
+    if encoding == "utf-8-sig" and is_legacy(sample[:-1]):
         encoding = "cp1252"
     return io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors="replace")
 

@@ -10,7 +10,7 @@ import pandas as pd
 from isoflop.errors import InputError, suggest
 from isoflop.findings import Finding
 from isoflop.runs import roles
-from isoflop.runs.losses import choose_losses, is_loss, kind_of
+from isoflop.runs.losses import choose_losses, is_implausible, is_loss, kind_of
 from isoflop.runs.numbers import as_numbers_if_possible, to_numbers
 from isoflop.runs.readers.log import Log
 
@@ -20,6 +20,7 @@ _DECISIVE = ("params", "tokens", "flops")
 
 @dataclass
 class Assigned:
+    source: str
     frame: pd.DataFrame
     origins: dict[str, list[str]]
     findings: list[Finding]
@@ -55,7 +56,13 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
     if losses:
         frame = _with_losses(frame, log, losses)
         origins = {"loss": list(losses)} | origins
-    return Assigned(frame, origins, findings)
+        if is_implausible(frame["loss"]):
+            message = f"The values in '{next(iter(losses))}' are too high for a loss per token."
+            remedy = (
+                "If they are perplexities or sums, name another column with --column loss=NAME."
+            )
+            findings.append(Finding("implausible-loss", "warning", message, remedy=remedy))
+    return Assigned(log.source, frame, origins, findings)
 
 
 def _recognise(

@@ -12,7 +12,7 @@ from isoflop.runs.table import LEFT_OUT, codes, curves
 from isoflop.units import plural
 
 # A run that ends this far above the best tenth of its own losses has blown up.
-DIVERGED_RATIO = 1.3
+DIVERGED_RATIO, DIVERGED_NATS = 1.3, 0.3
 FINISHED_SHARE = 0.97
 FIXED_SCHEDULES = ("constant", "constant-with-warmup", "long-cosine", "inverse-sqrt", "rsqrt")
 _CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
@@ -88,9 +88,11 @@ def _ordered(frame: pd.DataFrame) -> pd.DataFrame:
         for name in names
         if name in frame and frame[name].dtype.kind in "fiu"
     ]
-    rising = np.diff(keys[0]) > 0
-    in_order = len(keys) > 1 and (rising | ((np.diff(keys[0]) == 0) & (np.diff(keys[1]) > 0))).all()
-    return frame if in_order else frame.take(np.lexsort(keys[::-1]))
+    # Logs are mostly in order within each run, and one stable sort is far cheaper than several.
+    order = np.argsort(keys[0], kind="stable")
+    if len(keys) == 1 or not ((np.diff(keys[0][order]) > 0) | (np.diff(keys[1][order]) > 0)).all():
+        order = np.lexsort(keys[::-1])
+    return frame.take(order)
 
 
 def _repeats(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -104,11 +106,10 @@ def _repeats(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     suspects = np.flatnonzero(np.append(same, False) | np.append(False, same))
     if len(suspects):
         rows = frame.iloc[suspects]
-        duplicate[suspects] = rows.duplicated()
+        duplicate[suspects] = rows.drop(columns="source", errors="ignore").duplicated()
         if is_log:
-            # Rows of one name and step with another size or seed are separate runs, not a restart.
             kept = suspects[~duplicate[suspects]]
-            identity = codes(frame.iloc[kept], ["run", "loss_kind", "step", "params", "seed"])
+            identity = codes(frame.iloc[kept], ["run", "loss_kind", "step"])
             replaced[kept] = pd.Series(identity).duplicated(keep="last")
     return duplicate, replaced
 
@@ -125,7 +126,9 @@ def _diverged(frame: pd.DataFrame, current: np.ndarray) -> np.ndarray:
             continue
         tail = np.sort(losses[-(1 + len(losses) // 20) :])
         best = np.partition(finite, len(finite) // 10)[len(finite) // 10]
-        if tail[len(tail) // 2] > DIVERGED_RATIO * best > 0:
+        if np.isinf(losses[-1]) or tail[len(tail) // 2] > max(
+            DIVERGED_RATIO * best, best + DIVERGED_NATS
+        ):
             runs.append(frame["run"].iloc[curve.start])
     return diverged | frame["run"].isin(runs).to_numpy() if runs else diverged
 

@@ -1,7 +1,6 @@
 """Roles that follow from others, and numbers that contradict their column's name."""
 
 import numpy as np
-import pandas as pd
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.errors import InputError
@@ -15,7 +14,7 @@ FLOPS_TOLERANCE = 1.1
 MOST_SEQUENCES = 2**16
 
 
-def derive(part: Assigned, source: str) -> None:
+def derive(part: Assigned) -> None:
     """Fill in tokens, size and FLOPs from one another and from steps."""
     frame = part.frame
 
@@ -35,7 +34,7 @@ def derive(part: Assigned, source: str) -> None:
         part.origins.setdefault(role, []).append(formula.format(*needs).replace(" ", ""))
 
     _check_batch(part)
-    _check_flops(part, source)
+    _check_flops(part)
     fill("batch_tokens", "{} × {}", "batch_size", "seq_len")
     fill("batch_size", "{} / {}", "batch_tokens", "seq_len")
     fill("warmup_tokens", "{} × {}", "warmup_steps", "batch_tokens")
@@ -45,16 +44,6 @@ def derive(part: Assigned, source: str) -> None:
         fill("tokens", "{} / 6 {}", "flop_budget", "params")
     fill("params", "{} / 6 {}", "flops", "tokens")
     fill("flops", "6 × {} × {}", "params", "tokens")
-    if "batch_tokens" not in frame:
-        steps = "step" if "step" in frame else "total_steps"
-        if steps in frame and "tokens" in frame:
-            frame["batch_tokens"] = _steady(frame["tokens"] / frame[steps].where(frame[steps] > 0))
-
-
-def _steady(ratio: pd.Series) -> pd.Series:
-    """To three digits, since rounded token counts must not make one setting look like many."""
-    unit = 10 ** (np.floor(np.log10(ratio.where(ratio > 0))) - 2)
-    return ratio.where(ratio == ratio.round(), (ratio / unit).round() * unit)
 
 
 def _check_batch(part: Assigned) -> None:
@@ -73,8 +62,8 @@ def _check_batch(part: Assigned) -> None:
         part.findings.append(Finding("batch-in-tokens", "warning", message))
 
 
-def _check_flops(part: Assigned, source: str) -> None:
-    frame = part.frame
+def _check_flops(part: Assigned) -> None:
+    frame, source = part.frame, part.source
     if has(frame, "params") and 0 < frame["params"].max() < 100:
         raise InputError(
             f"{source}: no model in '{part.origins['params'][0]}' has even 100 parameters. Put the "

@@ -1,11 +1,15 @@
 """Telling which rows belong to one run, where no column says so."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
+from isoflop.errors import listing
+from isoflop.findings import Finding
 from isoflop.runs.assign import Assigned
 from isoflop.runs.roles import SETTING_ROLES
-from isoflop.runs.table import codes, has
+from isoflop.runs.table import LEFT_OUT, codes, has
 from isoflop.units import count
 
 # A configuration with this many rows is a training curve; with fewer they may be separate runs.
@@ -24,14 +28,9 @@ def name_runs(part: Assigned, name: str | None) -> None:
     )
     if not may_hold_curves:
         return
-    labels = [
-        column
-        for column in frame.columns
-        if not pd.api.types.is_numeric_dtype(frame[column])
-        and column not in ("loss_kind", "state", "wall_time")
-        and frame[column].nunique() <= len(frame) / 4
-    ]
-    groups = codes(frame, sorted({"params", "seed", "total_steps", *labels}))
+    labels = [name for name in _labels(frame) if frame[name].nunique() <= len(frame) / 4]
+    keys = [name for name in sorted({"params", "seed", "total_steps", *labels}) if name in frame]
+    groups = codes(frame, [name for name in keys if frame[name].nunique() > 1])
     progress = "step" if "step" in frame else "tokens"
     # Settings that change within a run, like a scheduled rate, must not split it.
     if progress in frame and _repeats_progress(frame, groups, progress):
@@ -58,6 +57,90 @@ def name_runs(part: Assigned, name: str | None) -> None:
     part.origins["run"] = ["(file name)" if len(sizes) == 1 else "(settings)"]
 
 
+def _labels(frame: pd.DataFrame) -> list[str]:
+    """Columns of text that could name an experiment."""
+    return [
+        name
+        for name, dtype in frame.dtypes.items()
+        if not pd.api.types.is_numeric_dtype(dtype)
+        and name not in ("loss_kind", "state", "wall_time", LEFT_OUT)
+    ]
+
+
 def _repeats_progress(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> bool:
     keys = codes(frame.assign(group=groups), ["group", "loss_kind", progress])
     return len(np.unique(keys)) < len(keys)
+
+
+def separate_namesakes(frame: pd.DataFrame) -> None:
+    """Give their own names to runs that share one, as `seed-0` may in two folders or data sets.
+
+    They differ in size, seed or a label, and start at the same step, which a restart does not.
+    """
+    progress = "step" if "step" in frame else "tokens"
+    if "run" not in frame or progress not in frame:
+        return
+    runs, position = codes(frame, ["run", "loss_kind"]), frame[progress].to_numpy()
+    first = np.full(runs.max() + 1, np.inf)
+    np.fmin.at(first, runs, position)
+    labels = [name for name in _labels(frame) if name != "run"]
+    starts = frame.loc[
+        position == first[runs],
+        [name for name in ("run", "params", "seed", "lr", "batch_size", *labels) if name in frame],
+    ]
+    starts = starts.loc[:, ~starts.columns.duplicated()]
+    for column in starts.columns[1:]:
+        variety = starts.groupby("run", observed=True)[column].nunique()
+        if (variety > 1).any():
+            shared = frame["run"].isin(variety.index[variety > 1]).to_numpy()
+            names = frame["run"].astype(str)
+            frame["run"] = names.where(
+                ~shared, names + " [" + frame[column].astype(str).fillna("") + "]"
+            ).astype("category")
+            return separate_namesakes(frame)
+
+
+def stitch_restarts(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:
+    """Join runs named `x-1`, `x-2`, … of which each takes up where the one before left off."""
+    if "run" not in frame or "step" not in frame:
+        return frame, []
+    families: dict[str, list[str]] = {}
+    for name in frame["run"].cat.categories:
+        if match := re.fullmatch(
+            r"(.+?)[-_. ]*(?:run|restart|part|version|attempt)?[-_. /]*\d+", name
+        ):
+            families.setdefault(match[1].rstrip("/"), []).append(name)
+    families = {stem: names for stem, names in families.items() if len(names) > 1}
+    if not families:
+        return frame, []
+    runs = frame.groupby("run", observed=True)
+    spans = runs["step"].agg(["min", "max", "size"])
+    sizes = runs["params"].first() if "params" in frame else None
+    renamed: dict[str, str] = {}
+    findings = []
+    for stem, names in families.items():
+        parts = spans.loc[spans.index.intersection(names)].sort_values("min")
+        low, high = parts["min"].to_numpy(), parts["max"].to_numpy()
+        if (
+            len(parts) < 2
+            or parts["size"].median() < 2
+            or (sizes is not None and sizes[parts.index].nunique() > 1)
+        ):
+            continue
+        # Together the parts cover their range about once; separate runs would each cover it all.
+        if (
+            (np.diff(low) > 0).mean() > 0.8
+            and (high - low).sum() < 1.25 * (high.max() - low[0])
+            and low[-1] > 3 * low[0]
+        ):
+            renamed |= dict.fromkeys(parts.index, stem)
+            message = (
+                f"{listing(parts.index, 3)} continue one another, and are read as the run '{stem}'."
+            )
+            findings.append(Finding("restarts-joined", "info", message))
+    if renamed:
+        # Rows go in the order of their parts, so that the later part's record of a step wins.
+        order = np.argsort(frame["run"].map(spans["min"]).to_numpy(float), kind="stable")
+        frame = frame.take(order)
+        frame["run"] = frame["run"].astype(str).replace(renamed).astype("category")
+    return frame, findings

@@ -4,29 +4,40 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from isoflop.errors import InputError, suggest
-from isoflop.runs import roles
+from isoflop.errors import InputError, listing, suggest
+from isoflop.runs import roles, supply
+from isoflop.runs.along_runs import fill_along_runs
 from isoflop.runs.assign import Assigned, assign_roles
 from isoflop.runs.clean import clean
 from isoflop.runs.derive import derive
-from isoflop.runs.identify import name_runs
-from isoflop.runs.readers import read_source
+from isoflop.runs.identify import name_runs, separate_namesakes, stitch_restarts
+from isoflop.runs.patterns import compile_pattern
+from isoflop.runs.readers.log import Log
 from isoflop.runs.select import select
-from isoflop.runs.supply import set_values
+from isoflop.runs.sources import read_sources
 from isoflop.runs.table import RunTable
 
 # A path, a pandas or Polars frame, a run table, or a list of paths and frames.
 Runs: TypeAlias = str | os.PathLike[str] | pd.DataFrame | RunTable | Sequence[Any]
+Texts: TypeAlias = str | Sequence[str]
+
+
+def as_list(texts: Texts) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
 
 
 def read(
     runs: Runs,
     *,
-    where: str | Sequence[str] = (),
+    where: Texts = (),
     column: Mapping[str, str] | None = None,
     set: Mapping[str, str | float] | None = None,
+    join: str | os.PathLike[str] | pd.DataFrame | None = None,
+    name_pattern: Texts = (),
+    line_pattern: Texts = (),
 ) -> RunTable:
     """Read tables, logs, study folders or data frames into a run table.
 
@@ -35,60 +46,82 @@ def read(
         where: Conditions on rows, such as `"dataset=c4"` or `"params<1B"`.
         column: For a role, the name of its column; an empty name ignores the role.
         set: For a role, its value in every row.
+        join: A side table with a row for each run.
+        name_pattern: Patterns that take values from run and folder names, such as `"{params}"`.
+        line_pattern: Patterns for the lines of a text log, such as `"step {step} loss {loss}"`.
     """
-    where = [where] if isinstance(where, str) else where
     if isinstance(runs, RunTable):
-        if column or set:
+        if column or set or join is not None or name_pattern or line_pattern:
             raise InputError("A run table already has its roles; give these options to read().")
-        return select(runs, where)
+        return select(runs, as_list(where))
     column = {roles.check_role(role, "--column"): name for role, name in (column or {}).items()}
     values = {roles.check_role(role, "--set"): value for role, value in (set or {}).items()}
+    names = [
+        compile_pattern(text, "--name-pattern", in_names=True) for text in as_list(name_pattern)
+    ]
+    lines = [
+        compile_pattern(text, "--line-pattern", in_names=False) for text in as_list(line_pattern)
+    ]
 
-    sources = runs if isinstance(runs, list | tuple) else [runs]
-    logs = [log for source in sources for log in read_source(source)]
-    if not logs:
-        raise InputError("No runs were given. Name a table, a log or a study folder.")
-    _check_columns(column, [name for log in logs for name in log.frame.columns], logs[0].source)
-    parts = []
-    for log in logs:
-        # A role that is set needs no column, so a column of its name is no obstacle.
-        part = assign_roles(log, dict.fromkeys(values, "") | column)
-        set_values(part, values)
+    logs = read_sources(
+        runs if isinstance(runs, list | tuple) else [runs], lines, column.get("loss")
+    )
+    side = None if join is None else read_sources([join], [], None)[0]
+    _check_columns(column, [*logs, side] if side else logs)
+    # A role that is set needs no column, so a column of its name is no obstacle.
+    parts = [assign_roles(log, dict.fromkeys(values, "") | column) for log in logs]
+    for part, log in zip(parts, logs, strict=True):
         name_runs(part, log.run)
-        derive(part, log.source)
-        parts.append(part)
-    return select(_combined(parts, tuple(log.source for log in logs)), where)
+    supply.from_names(parts, names)
+    if side:
+        supply.join(parts, assign_roles(side, column, with_loss=False))
+    for part in parts:
+        supply.set_values(part, values)
+        fill_along_runs(part)
+        derive(part)
+    return select(_combined(parts), as_list(where))
 
 
-def _check_columns(column: Mapping[str, str], names: list[str], source: str) -> None:
+def _check_columns(column: Mapping[str, str], logs: list[Log]) -> None:
+    names = dict.fromkeys(name for log in logs for name in log.frame.columns)
     for role, name in column.items():
         if name and not roles.find_column(name, names):
-            hint = suggest(name, dict.fromkeys(names))
-            raise InputError(f"--column {role}: {source} has no column '{name}'. {hint}")
+            raise InputError(
+                f"--column {role}: {logs[0].source} has no column '{name}'. {suggest(name, names)}"
+            )
 
 
-def _combined(parts: list[Assigned], sources: tuple[str, ...]) -> RunTable:
-    frames = [part.frame for part in parts]
-    if len(frames) > 1 and any("run" in frame for frame in frames):
-        for frame, source in zip(frames, sources, strict=True):
-            if "run" not in frame:
-                frame["run"] = [f"{source}:{row}" for row in frame.index]
-    frame = pd.concat(frames) if len(frames) > 1 else frames[0]
+def _combined(parts: list[Assigned]) -> RunTable:
+    sources = tuple(dict.fromkeys(part.source for part in parts))
+    frame = parts[0].frame if len(parts) == 1 else pd.concat(_labelled(parts))
     if frame.empty:
-        raise InputError(f"{sources[0]} has a header but no rows.")
+        raise InputError(f"{listing(sources, 3)} holds no rows of losses.")
     if "run" in frame and (nameless := frame["run"].isna().to_numpy()).any():
-        frame["run"] = (
-            frame["run"].astype(object).where(~nameless, "row " + frame.index.astype(str))
-        )
-    for role in ("run", "loss_kind"):
-        if role in frame and not isinstance(frame[role].dtype, pd.CategoricalDtype):
-            frame[role] = frame[role].astype("category")
+        numbers = np.char.add("row ", np.arange(1, len(frame) + 1).astype(str))
+        frame["run"] = frame["run"].astype(object).where(~nameless, numbers)
+    for name in ("run", "loss_kind", "source"):
+        if name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype):
+            frame[name] = frame[name].astype("category")
+    separate_namesakes(frame)
+    frame, stitched = stitch_restarts(frame)
     present = [role for role in roles.ROLES if role in frame]
     frame = frame[present + [name for name in frame.columns if name not in present]]
     origins = {
-        role: list(dict.fromkeys(name for part in parts for name in part.origins.get(role, [])))
-        for role in present
+        role: [name for part in parts for name in part.origins.get(role, [])] for role in present
     }
-    findings = {finding.message: finding for part in parts for finding in part.findings}
-    columns = {role: names for role, names in origins.items() if names}
-    return RunTable(clean(frame), columns, sources, tuple(findings.values()))
+    columns = {role: list(dict.fromkeys(names)) for role, names in origins.items() if names}
+    # A folder of logs would repeat each remark on its columns for every file.
+    findings = {
+        finding.message if finding.severity == "info" else finding.code: finding
+        for part in reversed(parts)
+        for finding in part.findings
+    }
+    return RunTable(clean(frame), columns, sources, (*findings.values(), *stitched))
+
+
+def _labelled(parts: list[Assigned]) -> list[pd.DataFrame]:
+    """With the column `source`, so that `--by source` compares files."""
+    return [
+        part.frame if "source" in part.frame else part.frame.assign(source=part.source)
+        for part in parts
+    ]

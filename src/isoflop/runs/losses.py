@@ -2,11 +2,15 @@
 
 import shlex
 
+import numpy as np
 import pandas as pd
 
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
 from isoflop.runs.roles import words
+
+# Guessing among a million tokens scores 14 nats, or 20 bits.
+MAX_LOSS = 20
 
 _LOSS_WORDS = {
     "loss",
@@ -22,7 +26,19 @@ _LOSS_WORDS = {
 # With one of these a column is another quantity: a part of the loss, or a statistic of it.
 _OTHER_WORDS = {
     *("kind", "scale", "z", "aux", "weight", "coef", "se", "std", "stderr", "ppl", "perplexity"),
-    *("grad", "fn", "function", "time", "runtime", "vs", "max", "balancing", "sum"),
+    *(
+        "grad",
+        "fn",
+        "function",
+        "time",
+        "runtime",
+        "vs",
+        "max",
+        "balancing",
+        "sum",
+        "weights",
+        "fraction",
+    ),
 }
 _VAL_WORDS = {
     "val",
@@ -50,6 +66,8 @@ def is_loss(name: str) -> bool:
 
 def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | None], list[Finding]]:
     """The loss columns with their kinds: one, or one each for training and validation."""
+    if "loss" in frame and "loss_kind" in frame:  # already a run table
+        return {"loss": None}, []
     candidates = _candidates(frame)
     if not candidates:
         raise InputError(
@@ -91,4 +109,15 @@ def _candidates(frame: pd.DataFrame) -> list[str]:
     for name in [name for name in names if frame[name].notna().any()] or names:
         if not any(frame[name].equals(frame[other]) for other in kept):
             kept.append(name)
-    return kept
+    # T5X's `loss` is a sum over the batch, and its mean has a longer name.
+    per_token = [name for name in kept if not is_implausible(frame[name])] if len(kept) > 1 else []
+    return per_token or kept
+
+
+def is_implausible(losses: pd.Series) -> bool:
+    typical = pd.to_numeric(losses.iloc[-1000:], errors="coerce").to_numpy(float, na_value=np.nan)
+    return (
+        bool(np.mean(typical > MAX_LOSS) > 0.9 * np.mean(~np.isnan(typical)) > 0)
+        if len(typical)
+        else False
+    )

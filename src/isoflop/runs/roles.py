@@ -116,10 +116,9 @@ def tidy_label(role: str, label: object, place: str) -> str | None:
     """A text role's value in its one spelling."""
     if isinstance(label, float) and label.is_integer():
         label = int(label)
-    text = str(label).strip()
+    text = " ".join(re.sub(r"\x1b\[[\d;]*m|\x00", "", str(label)).split())
     if role == "run" or not text:
-        # Spreadsheet exports put a quote before text that would run as a formula.
-        return re.sub(r"^'(?='*[-=+@])", "", text) or None
+        return text or None
     text = "-".join(words(text))
     if role == "loss_kind":
         text = {

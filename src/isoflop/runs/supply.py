@@ -1,10 +1,13 @@
 """What a log lacks, given by the user."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from isoflop.errors import InputError, listing
 from isoflop.runs import roles
 from isoflop.runs.assign import Assigned
 from isoflop.units import parse_number
@@ -27,3 +30,87 @@ def set_values(part: Assigned, values: Mapping[str, str | float]) -> None:
         else:
             part.frame[role] = constant
         part.origins[role] = [f"(set to {value})"]
+
+
+def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> None:
+    """`--name-pattern`: values from each run's name, or else from the folders above it."""
+    for pattern in patterns:
+        tried, matched = [], False
+        for part in parts:
+            which, names = _runs(part)
+            found = []
+            for name in names:
+                places = (name, *reversed(Path(part.source).parts), part.source)
+                match = next(filter(None, map(pattern.search, places)), None)
+                groups = match.groupdict().items() if match else ()
+                found.append(
+                    {
+                        role: typed(role, text, f"--name-pattern on '{name}':")
+                        for role, text in groups
+                        if text
+                    }
+                )
+            tried += names
+            if any(found):
+                matched = True
+                _overlay(part, pd.DataFrame([*found, {}]).iloc[which], "(from names)")
+        if not matched:
+            raise InputError(
+                f"--name-pattern matches none of the names {listing(tried)}. Sizes are written "
+                "like 70M or 1.4B, budgets like 3e19."
+            )
+
+
+def join(parts: list[Assigned], side: Assigned) -> None:
+    """`--join`: the columns of a side table, for each run that it names."""
+    if "run" not in side.frame:
+        raise InputError(f"--join: {side.source} needs a column 'run' with the names of the runs.")
+    table = side.frame.dropna(subset="run").drop_duplicates()
+    rows = {name: row for row, name in enumerate(table["run"])}
+    if len(rows) < len(table):
+        twice = table["run"][table["run"].duplicated()].iloc[0]
+        raise InputError(f"--join: {side.source} lists the run '{twice}' twice. Keep one row.")
+    values = table.drop(columns="run").reset_index(drop=True)
+
+    def row_of(name: str) -> int:
+        """The run's own row, or that of a folder it lies in, or of the start of its name."""
+        starts = (name[: match.start()] for match in reversed(list(re.finditer(r"[-_/# ]", name))))
+        keys = (name, *reversed(name.split("/")), *starts)
+        return next((rows[key] for key in keys if key in rows), -1)
+
+    tried, matched = [], False
+    for part in parts:
+        which, names = _runs(part)
+        chosen = np.array([*map(row_of, names), -1])
+        tried += names
+        if (chosen >= 0).any():
+            matched = True
+            _overlay(part, values.reindex(chosen[which]), f"(from {Path(side.source).name})")
+    if not matched:
+        raise InputError(
+            f"--join: {side.source} names {listing(rows, 3)}, but the runs are called "
+            f"{listing(tried, 3)}."
+        )
+
+
+def _runs(part: Assigned) -> tuple[np.ndarray, list[str]]:
+    """The names of the runs, and for each row the place of its own."""
+    if "run" not in part.frame:
+        return np.zeros(len(part.frame), int), [Path(part.source).stem]
+    which, names = pd.factorize(part.frame["run"])
+    return which, list(names)
+
+
+def _overlay(part: Assigned, values: pd.DataFrame, origin: str) -> None:
+    """Put the values that are given in place of the source's own."""
+    for name in values.columns:
+        given = values[name].set_axis(part.frame.index)
+        if name in part.frame and given.isna().any():
+            given = (
+                given.astype(object)
+                .where(given.notna().to_numpy(), part.frame[name].to_numpy())
+                .infer_objects()
+            )
+        part.frame[name] = given
+        if name in roles.ROLES:
+            part.origins[name] = [origin]

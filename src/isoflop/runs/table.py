@@ -1,13 +1,16 @@
 """The run table: a row is one measured loss of one run at one token count."""
 
+import os
 from dataclasses import dataclass, field
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from isoflop.errors import InputError
 from isoflop.findings import Finding
+from isoflop.runs.export import write_table
 from isoflop.text import Printable, wrap
 from isoflop.units import plural
 
@@ -53,6 +56,12 @@ class RunTable(Printable):
             keep = val | (keep & frame["loss_kind"].isna().to_numpy())
         return frame if keep.all() else frame[keep]
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table as CSV, TSV, Parquet, JSON, JSON Lines or xlsx, by the file's ending."""
+        if any(Path(path).resolve() == Path(source).resolve() for source in self.sources):
+            raise InputError(f"{path} is one of the inputs. Write to another file.")
+        write_table(self.frame, Path(path))
+
     def __str__(self) -> str:
         runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
         found = [
@@ -79,10 +88,15 @@ def codes(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
     combined = np.zeros(len(frame), np.int64)
     for name in columns:
         if name in frame:
-            own, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+            column = frame[name].array
+            if isinstance(column, pd.Categorical):
+                own, count = column.codes, len(column.categories) + 1
+            else:
+                own, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
+                count = len(values)
             if combined.max(initial=0) > 2**30:
                 combined = np.unique(combined, return_inverse=True)[1]
-            combined = combined * len(values) + own
+            combined = combined * count + own % np.int64(count)
     return combined
 
 
@@ -98,7 +112,7 @@ def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
     if role == "params":
         return (
             "the model size is missing. Name its column with --column params=NAME, or give it with "
-            "--set params=124M, --pattern '{params}' (from run names) or --join FILE."
+            "--set params=124M, --name-pattern '{params}' or --join FILE."
         )
     if role in ("tokens", "flops") and has(frame, "step"):
         hint = "seq_len=2048" if has(frame, "batch_size") else "batch_tokens=524288"

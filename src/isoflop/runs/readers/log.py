@@ -1,9 +1,11 @@
 """What every reader returns."""
 
+import re
 from dataclasses import dataclass, field
 
 import pandas as pd
 
+from isoflop.errors import InputError
 from isoflop.findings import Finding
 from isoflop.units import DecimalMark
 
@@ -18,3 +20,33 @@ class Log:
     run: str | None = None
     """The name for its rows if it turns out to hold a single run."""
     findings: list[Finding] = field(default_factory=list)
+
+
+class UnknownFormatError(InputError):
+    """Not a table or log of losses. In a folder, such a file is passed over."""
+
+
+def cut_off(source: str) -> Finding:
+    return Finding("cut-off", "info", f"The last record of {source} is cut off, and is skipped.")
+
+
+def looks_cut(last: str, earlier: list[str]) -> bool:
+    """Whether a file's unterminated last number lacks digits that the others have."""
+    numbers = [cell for cell in earlier if cell]
+    if len(numbers) < 3 or not all(
+        re.fullmatch(r"[-+\d.,eE]+", cell) for cell in [*numbers, last or "0"]
+    ):
+        return False
+    if last.endswith((".", "e", "E", "+", "-")):
+        return True
+    # Spreadsheets drop trailing zeros, so a digit or two less is no sign, except in a count.
+    slack = (
+        1 if all(cell.isdigit() for cell in numbers) and numbers == sorted(numbers, key=int) else 3
+    )
+    exponents = all("e" in cell.lower() for cell in numbers)
+    lost_exponent = exponents and len(last.lower().partition("e")[2]) < len(
+        numbers[-1].lower().partition("e")[2]
+    )
+    return lost_exponent or (
+        not exponents and len(last) <= min(map(len, numbers)) - slack and len(set(numbers)) > 1
+    )

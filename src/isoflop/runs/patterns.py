@@ -1,0 +1,46 @@
+"""Patterns that pick values out of text: `{role}` placeholders or named groups."""
+
+import re
+
+from isoflop.errors import InputError
+from isoflop.runs.losses import is_loss
+from isoflop.runs.roles import TEXT_ROLES, check_role
+
+_DECIMAL = r"\d+(?:\.\d+)?"
+NUMBER = r"[-+]?(?i:nan|inf|\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)"
+# In a name like `gpt2-124M-v3`, a size or budget is the number with a suffix, or a long one.
+_AMOUNT = rf"(?<![\d.])(?i:{_DECIMAL}(?:e[-+]?\d+|[kmbt])|\d{{4,}})(?![a-zA-Z\d])"
+_AMOUNT_ROLES = ("params", "tokens", "flops", "flop_budget")
+
+
+def compile_pattern(pattern: str, option: str, *, in_names: bool) -> re.Pattern[str]:
+    """A regular expression with named groups as it is; otherwise literal text with placeholders.
+
+    `{role}` stands for that role's value, `*` for any text, and spaces for any run of them.
+    """
+
+    def translate(piece: str) -> str:
+        if name := re.fullmatch(r"\{(\w+)\}", piece):
+            if name[1] in TEXT_ROLES and name[1] != "seed":
+                value = r"[^\s/]+" if in_names else r"\S+"
+            elif in_names:
+                value = _AMOUNT if name[1] in _AMOUNT_ROLES else rf"{_DECIMAL}(?:[eE][-+]?\d+)?"
+            else:
+                value = NUMBER + "[KMBT]?"
+            return f"(?P<{name[1]}>{value})"
+        return ".*?" if piece == "*" else r"[ \t]+" if piece.isspace() else re.escape(piece)
+
+    if "(?P<" not in pattern:
+        pattern = "".join(map(translate, re.split(r"(\{\w+\}|\*|\s+)", pattern)))
+    try:
+        compiled = re.compile(pattern, re.MULTILINE)
+    except re.error as error:
+        raise InputError(f"{option} is not a valid pattern: {error}.") from None
+    if not compiled.groupindex:
+        raise InputError(f"{option} names no value. Mark one as {{params}} or (?P<params>...).")
+    if in_names:
+        for name in compiled.groupindex:
+            check_role(name, option)
+    elif not any(map(is_loss, compiled.groupindex)):
+        raise InputError(f"{option} needs {{loss}}, {{train_loss}} or {{val_loss}}.")
+    return compiled

@@ -1,0 +1,110 @@
+"""CSV, TSV and their relatives."""
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+
+import pandas as pd
+
+from isoflop.errors import InputError
+from isoflop.runs.readers import grid
+from isoflop.runs.readers.limits import check_size
+from isoflop.runs.readers.log import Log, UnknownFormatError, cut_off, looks_cut
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_SAMPLE_CHARS = 2**21
+
+
+def _rows(text: str, delimiter: str, most: int) -> list[tuple[int, list[str]]]:
+    """The first rows, each with the number of the line that it ends on."""
+    reader = csv.reader(
+        io.StringIO(text[:_SAMPLE_CHARS]), delimiter=delimiter, skipinitialspace=True
+    )
+    rows: list[tuple[int, list[str]]] = []
+    with contextlib.suppress(csv.Error):
+        rows.extend((reader.line_num, row) for row in itertools.islice(reader, most))
+    return rows
+
+
+def _layout(text: str) -> tuple[str, int, list[str]] | None:
+    """The delimiter, header line and header that make the text most like a table."""
+    best, found = (0, (0, 0)), None
+    for delimiter in _DELIMITERS:
+        if rows := _rows(text, delimiter, grid.HEAD_ROWS):
+            index = grid.find_header([row for _, row in rows])
+            line, header = rows[index]
+            below = [row for _, row in rows[index + 1 :] if any(row)]
+            fitting = sum(len(row) == len(header) for row in below)
+            # Any sentence splits at its spaces, so those count only if the rows line up.
+            if delimiter == " " and (found or fitting < 0.8 * len(below) or not below):
+                continue
+            score = (2 * fitting >= len(below), grid.header_score(header))
+            if score[1] > (0, 0) and score > best:
+                best, found = score, (delimiter, line, header)
+    return found
+
+
+def read_delimited(text: str, source: str) -> Log:
+    if not (layout := _layout(text)):
+        raise UnknownFormatError(
+            f"{source} is neither a table with a header nor a known log. For a text log, describe "
+            "a line with --line-pattern, such as 'step {step} loss {loss}'."
+        )
+    delimiter, header_line, header = layout
+    body = "".join(text.split("\n", header_line)[header_line:])
+    is_cut = _ends_cut(body, delimiter, len(header))
+    if is_cut:
+        body = body[: body.rfind("\n") + 1]
+    check_size(source, body.count("\n"), len(header))
+    frame = _parse(body, delimiter, len(header), header_line, source)
+    if "'" in body:
+        frame = frame.apply(lambda column: column.str.replace(r"^'('*[-=+@])", r"\1", regex=True))
+    log = grid.to_log(frame, header, source)
+    if log.decimal_mark is None and delimiter == ";" and "," in body:
+        log.decimal_mark = ","
+    log.findings += [cut_off(source)] * is_cut
+    return log
+
+
+def _ends_cut(body: str, delimiter: str, width: int) -> bool:
+    if not body or body.endswith("\n"):
+        return False
+    lines = body[-_SAMPLE_CHARS:].split("\n")[-20:]
+    *earlier, last = [row for line in lines for _, row in _rows(line + "\n", delimiter, 1)] or [[]]
+    if lines[-1].count('"') % 2 or len(last) < width:
+        return True
+    return looks_cut(
+        last[-1].strip(), [row[-1].strip() for row in earlier if len(row) == len(last)]
+    )
+
+
+def _parse(body: str, delimiter: str, width: int, header_line: int, source: str) -> pd.DataFrame:
+    def too_many(line: int) -> InputError:
+        return InputError(
+            f"{source}, line {line}: more cells than the header's {width}. If a cell holds "
+            f"'{delimiter}', as a decimal mark for instance, put it in double quotes."
+        )
+
+    # One spare column takes a trailing delimiter, and shows cells that have no header.
+    spare = delimiter.join(['""'] * (width + 1)) + "\n"
+    try:
+        frame = pd.read_csv(
+            io.BytesIO((spare + body).encode(errors="replace")),
+            sep=delimiter,
+            header=None,
+            dtype="str",
+            keep_default_na=False,
+            na_values=[""],
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        ).iloc[1:]
+    except pd.errors.ParserError as error:
+        if line := re.search(r"in line (\d+)", str(error)):
+            raise too_many(header_line + int(line[1]) - 1) from None
+        raise InputError(f"{source}: a double quote is never closed. Mend the file.") from None
+    frame.index = pd.RangeIndex(header_line + 1, header_line + 1 + len(frame), name="line")
+    if (extra := frame.pop(width).notna()).any():
+        raise too_many(extra.idxmax())
+    return frame

@@ -1,0 +1,144 @@
+"""From what the user names to logs: files, folders, study folders, standard input, frames."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from isoflop.errors import InputError, listing
+from isoflop.findings import Finding
+from isoflop.runs.losses import is_loss
+from isoflop.runs.readers import LinePatterns, read_file, study_layout
+from isoflop.runs.readers.frames import read_frame
+from isoflop.runs.readers.limits import MAX_FILES, check_size
+from isoflop.runs.readers.log import Log, UnknownFormatError
+from isoflop.runs.readers.study_folder import read_study_folder
+from isoflop.runs.roles import find_column
+from isoflop.units import plural
+
+# What trainers call their files whatever the run: the folder above then names it.
+_GENERIC = re.compile(
+    r"(?i)main|logs?|train|training|train_log|out|output|stdout|metrics|history|trainer_state"
+    r"|.*tfevents.*|checkpoint-\d+|validation|eval|tensorboard|tb"
+)
+# Never logs, and often large.
+_SKIPPED_ENDINGS = {
+    ".pt",
+    ".pth",
+    ".bin",
+    ".ckpt",
+    ".safetensors",
+    ".npy",
+    ".py",
+    ".sh",
+    ".md",
+    ".yaml",
+    ".yml",
+    ".toml",
+    ".png",
+    ".html",
+}
+
+
+def read_sources(
+    sources: Sequence[object], line_patterns: LinePatterns, loss_column: str | None
+) -> list[Log]:
+    logs: list[Log] = []
+    for source in sources:
+        if hasattr(source, "columns"):
+            logs.append(
+                read_frame(
+                    source, f"data frame {len(logs) + 1}" if len(sources) > 1 else "the data frame"
+                )
+            )
+        elif not isinstance(source, str | os.PathLike):
+            raise InputError(f"Runs are paths or data frames, not {type(source).__name__}.")
+        elif (path := Path(source).expanduser()).is_dir():
+            logs += _read_folder(path, line_patterns, loss_column)
+        elif path.exists() or str(path) == "-":
+            logs.append(read_file(path, line_patterns))
+        else:
+            raise InputError(f"{path}: no such file or folder.")
+    if not logs:
+        raise InputError("No runs were given. Name a table, a log or a study folder.")
+    _name_runs(logs)
+    return logs
+
+
+def _read_folder(folder: Path, line_patterns: LinePatterns, loss_column: str | None) -> list[Log]:
+    logs, skipped, rows = [], [], 0
+    for number, path in enumerate(_walk(folder)):
+        if number >= MAX_FILES:
+            raise InputError(f"{folder} holds more than {MAX_FILES:,} files. Name the logs in it.")
+        try:
+            log = read_study_folder(path) if path.is_dir() else read_file(path, line_patterns)
+        except UnknownFormatError:
+            skipped.append(path.relative_to(folder))
+            continue
+        names = log.frame.columns
+        if find_column(loss_column, names) if loss_column else any(map(is_loss, names)):
+            logs.append(log)
+            check_size(str(folder), rows := rows + len(log.frame), 1)
+        else:
+            skipped.append(path.relative_to(folder))
+    if not logs:
+        raise InputError(
+            f"{folder} holds no table or log with a loss. Name one of its files to see why, or "
+            "use --column loss=NAME or --line-pattern."
+        )
+    if skipped:
+        message = (
+            f"Skipped {plural(len(skipped), 'file')} without losses in {folder}: "
+            f"{listing(skipped, 3)}."
+        )
+        logs[0].findings.append(Finding("files-skipped", "info", message))
+    return logs
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Study folders and files, in natural order, so that `restart-10` comes after `restart-9`."""
+
+    def natural(name: str) -> list[str]:
+        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+    for root, folders, files in os.walk(folder):
+        if study_layout.INDEX in files and study_layout.RUNS in folders:
+            folders.clear()
+            yield Path(root)
+            continue
+        folders[:] = sorted((name for name in folders if not name.startswith(".")), key=natural)
+        # Each Hugging Face checkpoint repeats the history of those before it.
+        states = [
+            name
+            for name in folders
+            if Path(root, name, "trainer_state.json").exists()
+            and re.fullmatch(r"checkpoint-\d+", name)
+        ]
+        superseded = states if "trainer_state.json" in files else states[:-1]
+        folders[:] = [name for name in folders if name not in superseded]
+        paths = (
+            Path(root, name)
+            for name in sorted(files, key=natural)
+            if not name.startswith((".", "~$"))
+        )
+        yield from (
+            path for path in paths if path.suffix not in _SKIPPED_ENDINGS and path.is_file()
+        )
+
+
+def _name_runs(logs: list[Log]) -> None:
+    """Name each log by as much of its path as tells it from the others."""
+    paths = []
+    for log in logs:
+        path = Path(log.source).absolute()
+        path = (
+            path.with_name(re.sub(r"(?:\.[a-zA-Z]{2,7})?(?:\.gz)?$", "", path.name) or path.name)
+            if path.name
+            else path
+        )
+        while _GENERIC.fullmatch(path.name):
+            path = path.parent
+        paths.append(path)
+    root = Path(os.path.commonpath([path.parent for path in paths]))
+    for log, path in zip(logs, paths, strict=True):
+        log.run = path.relative_to(root).as_posix()
