@@ -17,9 +17,10 @@ MAY_IMPORT = {
     "study": ANALYSIS | {"corpus"},
     "training": {"accounting", "corpus", "study"},
     "launch": {"corpus", "study", "training"},
-    "report": ANALYSIS,
-    "api": ANALYSIS | {"report"},
-    "paper": ANALYSIS | {"report", "api"},
+    "reporting": ANALYSIS,
+    "saved": {"laws"},
+    "api": ANALYSIS | {"reporting", "saved"},
+    "paper": ANALYSIS | {"reporting", "api"},
 } | {leaf: set() for leaf in LEAVES}
 
 

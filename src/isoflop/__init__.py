@@ -11,12 +11,16 @@ from isoflop.errors import InputError
 
 if TYPE_CHECKING:
     from isoflop.accounting import Shape
-    from isoflop.api import fit, predict
+    from isoflop.api import fit, hparams, noise, predict, report
     from isoflop.findings import Finding
     from isoflop.laws.estimate import Estimate
+    from isoflop.laws.hparam_laws import Hparams
+    from isoflop.laws.noise import Noise
     from isoflop.laws.result import Fit, Prediction
+    from isoflop.reporting.figures import plot
     from isoflop.runs.load import read
     from isoflop.runs.table import RunTable
+    from isoflop.saved import load_fit, save_fit
 
 __version__ = "0.1.0"
 
@@ -24,19 +28,31 @@ __all__ = [
     "Estimate",
     "Finding",
     "Fit",
+    "Hparams",
     "InputError",
+    "Noise",
     "Prediction",
     "RunTable",
     "Shape",
     "fit",
+    "hparams",
+    "load_fit",
+    "noise",
+    "plot",
     "predict",
     "read",
+    "report",
+    "save_fit",
 ]
 
 # Names load on first use, so that `isoflop --help` does not wait for NumPy and pandas.
 _MODULES = {
     "accounting": ["Shape"],
-    "api": ["fit", "predict"],
+    "api": ["fit", "hparams", "noise", "predict", "report"],
+    "reporting.figures": ["plot"],
+    "saved": ["load_fit", "save_fit"],
+    "laws.hparam_laws": ["Hparams"],
+    "laws.noise": ["Noise"],
     "findings": ["Finding"],
     "laws.estimate": ["Estimate"],
     "laws.result": ["Fit", "Prediction"],

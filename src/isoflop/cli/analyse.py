@@ -10,17 +10,29 @@ from isoflop.text import wrap
 
 
 def fit(
-    runs: Runs, /, *, reading: Reading = Reading(), fitting: Fitting = Fitting(), json: Json = False
+    runs: Runs,
+    /,
+    *,
+    out: Path | None = None,
+    reading: Reading = Reading(),
+    fitting: Fitting = Fitting(),
+    json: Json = False,
 ) -> None:
     """Fit the compute-optimal law.
 
-    Example: isoflop fit runs.csv --by dataset
+    Example: isoflop fit runs.csv --by dataset --out law.json
+
+    Args:
+        out: Save the fit to this file, for predict.
     """
-    show(isoflop.fit(reading.read(runs), **fitting.keywords()), json)
+    fits = isoflop.fit(reading.read(runs), **fitting.keywords())
+    if out:
+        isoflop.save_fit(fits, out)
+    show(fits, json)
 
 
 def predict(
-    runs: Runs,
+    source: Runs,
     /,
     *,
     flops: str,
@@ -28,11 +40,95 @@ def predict(
     fitting: Fitting = Fitting(),
     json: Json = False,
 ) -> None:
-    """Forecast the best size and tokens for a budget.
+    """Forecast size, tokens, loss and hyperparameters for a budget.
 
     Example: isoflop predict runs.csv --flops 1e21
     """
-    show(isoflop.predict(reading.read(runs), flops, **fitting.keywords()), json)
+    from isoflop.saved import is_saved_fit
+
+    is_made = len(source) == 1 and is_saved_fit(source[0]) and reading == Reading()
+    show(
+        isoflop.predict(
+            source[0] if is_made else reading.read(source), flops, **fitting.keywords()
+        ),
+        json,
+    )
+
+
+def hparams(
+    runs: Runs,
+    /,
+    *,
+    min_params: str | None = None,
+    max_params: str | None = None,
+    reading: Reading = Reading(),
+    fitting: Fitting = Fitting(),
+    json: Json = False,
+) -> None:
+    """Fit learning-rate and batch-size laws to a sweep.
+
+    Example: isoflop hparams sweep.csv --max-params 110M
+
+    Args:
+        min_params: Smaller sizes are left out of the laws, and check them.
+        max_params: Larger sizes are left out of the laws, and check them.
+    """
+    show(
+        isoflop.hparams(
+            reading.read(runs), min_params=min_params, max_params=max_params, **fitting.keywords()
+        ),
+        json,
+    )
+
+
+def noise(runs: Runs, /, *, reading: Reading = Reading(), json: Json = False) -> None:
+    """Measure the spread between seeds as a function of the loss.
+
+    Example: isoflop noise repeats.csv
+    """
+    show(isoflop.noise(reading.read(runs)), json)
+
+
+def report(
+    runs: Runs,
+    /,
+    *,
+    out: Path,
+    figures: Path | None = None,
+    reading: Reading = Reading(),
+    fitting: Fitting = Fitting(),
+    json: Json = False,
+) -> None:
+    """Write the report: one HTML file that works offline.
+
+    Example: isoflop report runs.csv --out report.html
+
+    Args:
+        out: The page to write.
+        figures: A folder for each figure as SVG, PDF and PNG.
+    """
+    show(isoflop.report(reading.read(runs), out, figures=figures, **fitting.keywords()), json)
+    say(f"Wrote {out}")
+
+
+def paper(
+    *, data: Path | None = None, out: Path = Path("isoflop-paper"), json: Json = False
+) -> None:
+    """Recompute the paper's table 1 and figures from the authors' IsoFLOP points.
+
+    Example: isoflop paper --out figures
+
+    Args:
+        data: A folder with the authors' summary files; by default they are downloaded.
+        out: The folder for the figures (default: isoflop-paper).
+    """
+    from isoflop.paper.figures import save_figures
+    from isoflop.paper.release import read_release
+    from isoflop.paper.results import recompute
+
+    results = recompute(read_release(data))
+    show(results, json)
+    say(f"Wrote {len(save_figures(results, out))} figures to {out}")
 
 
 def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
@@ -54,4 +150,4 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
     say(f"Wrote {out}")
 
 
-COMMANDS = (fit, predict, import_)
+COMMANDS = (fit, predict, hparams, noise, report, import_, paper)

@@ -73,14 +73,23 @@ class Reading:
 class Fitting:
     by: list[str] = field(default_factory=list)
     """Fit each value of this column on its own. Repeatable."""
-    method: Literal["akima"] = "akima"
-    """How the optimum is found."""
-    interval: Literal["paper"] = "paper"
+    size: Literal["with-head", "no-head", "with-attention", "exact", "total"] | None = None
+    """Refit with sizes counted in this convention."""
+    method: Literal["auto", "akima", "parabola", "envelope", "surface", "surface-tied"] | None = (
+        None
+    )
+    """How optima are found (default: auto). surface-tied sets alpha = beta."""
+    interval: Literal["paper"] | None = None
     """What the intervals take in."""
-    noise: str = "auto"
-    """The standard deviation of a loss, or auto (default), ramp, ramp-openwebtext2."""
-    seed: int = 0
-    """The seed of the random draws."""
+    noise: str | None = None
+    """The standard deviation of a loss, a file of repeated runs, ramp, ramp-openwebtext2, or auto
+    (default).
+    """
+    seed: int | None = None
+    """The seed of the random draws (default: 0)."""
+    sweep: str | None = None
+    """A hyperparameter sweep, for advice and for the law under ideal tuning."""
 
     def keywords(self) -> dict[str, Any]:
-        return dict(vars(self))
+        """Those that were given."""
+        return {name: value for name, value in vars(self).items() if value not in (None, [])}

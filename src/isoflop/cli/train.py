@@ -122,7 +122,6 @@ def run(study: Path, /) -> int:
     """
     from isoflop.cli.progress import Progress
     from isoflop.launch.local import run_locally
-    from isoflop.report.figures import save_isoflop_curves
     from isoflop.study.file import load_study
     from isoflop.study.folder import RunFolder, write_index
     from isoflop.study.plan import make_plan
@@ -140,10 +139,13 @@ def run(study: Path, /) -> int:
     if pending:
         with Progress(folders) as progress:
             run_locally(pending, corpus, settings.launch, progress)
-    law = isoflop.fit(settings.folder)
-    print(law, law.predict(FORECAST_FACTOR * law.optima[-1].flops), sep="\n\n")
-    save_isoflop_curves(law, settings.folder / "isoflop-curves.png")
-    say(f"\nPicture: {settings.folder / 'isoflop-curves.png'}")
+    law = isoflop.report(
+        settings.folder,
+        page := settings.folder / "report.html",
+        figures=settings.folder / "figures",
+    )
+    print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]), sep="\n\n")
+    say(f"\nReport: {page}\nPicture: {settings.folder / 'figures' / 'isoflop-curves.png'}")
     return int(any(folder.status().state == "failed" for folder in folders))
 
 

@@ -1,45 +1,139 @@
 """From IsoFLOP points to a law."""
 
+from dataclasses import dataclass, replace
+from typing import Any
+
 import numpy as np
 
-from isoflop.errors import InputError, listing
+from isoflop.errors import InputError, listing, suggest
 from isoflop.findings import Finding
-from isoflop.laws.minimum import akima_minimum
-from isoflop.laws.noise import choose_noise
+from isoflop.laws.cost import accuracy_by_cost, cost
+from isoflop.laws.locate import LOCATORS
+from isoflop.laws.loss_law import fit_loss_law
+from isoflop.laws.noise import Noise, estimate_noise, given_noise
 from isoflop.laws.optima import Optima, find_optima
 from isoflop.laws.points import Points
-from isoflop.laws.power import r_squared, weighted_line
+from isoflop.laws.power import PowerLaw, r_squared, weighted_line
 from isoflop.laws.result import Fit
+from isoflop.laws.surface import fit_surface
 from isoflop.units import plural, scientific
 
+SURFACES = ("surface", "surface-tied")
+METHODS = ("auto", *LOCATORS, *SURFACES)
+INTERVALS = ("paper",)
 MIN_BUDGETS = 3
 
 
-def fit_law(points: Points, *, method: str, interval: str, noise: str | float, seed: int) -> Fit:
-    noise_model = choose_noise(noise, points)
-    optima = find_optima(points, akima_minimum, noise_model, seed)
-    dropped = _dropped(optima)
-    if len(used := optima.used) < MIN_BUDGETS:
-        reasons = "".join(f"\n  {finding.message}" for finding in dropped[:12])
-        raise InputError(
-            f"{plural(len(used), 'budget')} of {len(optima.budgets)} can be used, and a law needs "
-            f"{MIN_BUDGETS}, each with 3 sizes or more around its minimum. Add runs.{reasons}"
+@dataclass(frozen=True)
+class Estimator:
+    method: str = "auto"
+    interval: str = "paper"
+    noise: str | float | Noise = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value, known in (
+            ("method", self.method, METHODS),
+            ("interval", self.interval, INTERVALS),
+        ):
+            if value not in known:
+                raise InputError(f"--{name}: '{value}' is not known. {suggest(value, known)}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be 0 or more, not {self.seed}.")
+
+    def fit(self, points: Points) -> Fit:
+        if self.method == "auto" and points.layout == "scattered":
+            message = (
+                "The runs share no budgets, so a surface L(N, D) is fitted instead of IsoFLOP "
+                "curves."
+            )
+            points = replace(
+                points, findings=(*points.findings, Finding("surface-chosen", "info", message))
+            )
+            return replace(self, method="surface").fit(points)
+        method = "akima" if self.method == "auto" else self.method
+        noise = given_noise(self.noise) or estimate_noise(points)
+        parts = (
+            self._surface(points, noise)
+            if method in SURFACES
+            else self._isoflop(points, method, noise)
         )
-    x = np.log([optimum.flops for optimum in used])
-    y = np.log([optimum.params.value for optimum in used])
-    weights = np.array([optimum.log_std for optimum in used], float) ** -2
-    law = weighted_line(x, np.column_stack([y, optima.size_draws]), weights)
-    return Fit(
-        law,
-        r_squared(law, x, y),
-        optima.budgets,
-        method,
-        interval,
-        noise_model,
-        seed,
-        points.size_convention,
-        (*points.findings, *dropped),
-    )
+        return Fit(
+            method=method,
+            interval=self.interval,
+            noise=noise,
+            seed=self.seed,
+            size_convention=points.size_convention,
+            cost_flops=cost(points.frame),
+            findings=(*points.findings, *parts.pop("findings")),
+            **parts,
+        )
+
+    def optima(self, points: Points, method: str, noise: Noise) -> Optima:
+        # The paper keeps a minimum that lies between its lowest point, an outermost one, and the
+        # next.
+        lenient = method == "akima" and self.interval == "paper"
+        return find_optima(points, LOCATORS[method], noise, self.seed, allow_one_sided=lenient)
+
+    def line(self, optima: Optima, first: int) -> PowerLaw:
+        """The law of the first few used budgets."""
+        used = optima.used[:first]
+        x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
+        weights = np.array([o.log_std for o in used], float) ** -2
+        return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), weights)
+
+    def _isoflop(self, points: Points, method: str, noise: Noise) -> dict[str, Any]:
+        if points.layout == "scattered":
+            raise InputError(
+                f"the runs share no budgets of 3 sizes or more, which --method {method} needs. Add "
+                "runs, or use --method surface."
+            )
+        optima = self.optima(points, method, noise)
+        dropped = _dropped(optima)
+        if len(used := optima.used) < MIN_BUDGETS:
+            reasons = "".join(f"\n  {finding.message}" for finding in dropped)
+            raise InputError(
+                f"{plural(len(used), 'budget')} of {len(optima.budgets)} can be used, and a law "
+                "needs "
+                f"{MIN_BUDGETS}, each with 3 sizes or more around its minimum. Add runs, or try "
+                f"--method surface.{reasons}"
+            )
+        flops, y = np.array([o.flops for o in used]), np.log([o.params.value for o in used])
+        laws = {first: self.line(optima, first) for first in range(MIN_BUDGETS, len(used) + 1)}
+        return {
+            "params_law": laws[len(used)],
+            "loss_law": fit_loss_law(
+                flops, np.log([o.loss.value for o in used]), optima.loss_draws
+            ),
+            "r2": r_squared(laws[len(used)], np.log(flops), y),
+            "optima": optima.budgets,
+            "flops_per_param_token": tuple((o.flops, o.flops_per_param_token) for o in used),
+            "accuracy": accuracy_by_cost(points, optima, laws),
+            "findings": dropped,
+        }
+
+    def _surface(self, points: Points, noise: Noise) -> dict[str, Any]:
+        surface, residual = fit_surface(points, tied=self.method == "surface-tied", seed=self.seed)
+        flops, params, tokens, loss = (
+            points.frame[role].to_numpy() for role in ("flops", "params", "tokens", "loss")
+        )
+        per_param_token = float(f"{np.median(flops / params / tokens):.4g}")
+        params_law, loss_law = surface.frontier(
+            float(np.exp(points.log_flops.mean())), per_param_token
+        )
+        return {
+            "params_law": params_law,
+            "loss_law": loss_law,
+            "surface": surface,
+            "r2": float(1 - np.mean(residual**2) / np.var(np.log(loss))),
+            "optima": ()
+            if points.layout == "scattered"
+            else self.optima(points, "akima", noise).budgets,
+            "flops_per_param_token": tuple(
+                (float(end), per_param_token) for end in (flops.min(), flops.max())
+            ),
+            "findings": (),
+        }
 
 
 def _dropped(optima: Optima) -> list[Finding]:

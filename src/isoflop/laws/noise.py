@@ -1,12 +1,17 @@
 """How much a measured loss would change if the run were repeated."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from isoflop.errors import InputError
 from isoflop.laws.estimate import Floats
 from isoflop.laws.points import Points
+from isoflop.laws.repeats import Repeats
+from isoflop.runs.table import Scalar
+from isoflop.text import Printable
 from isoflop.units import parse_positive
 
 # Pairs of loss and standard deviation (paper, appendix D).
@@ -20,8 +25,8 @@ WINDOW = 6
 MIN_SEED_DOF = 5
 
 
-@dataclass(frozen=True)
-class Noise:
+@dataclass(frozen=True, repr=False)
+class Noise(Printable):
     """One run's standard deviation at given losses: straight between them on log scales, flat
     outside.
     """
@@ -31,6 +36,12 @@ class Noise:
     source: str
     dof: int | None = None
     """The degrees of freedom behind an estimate."""
+    measured: tuple[tuple[float, float], ...] = ()
+    """Pairs of mean loss and standard deviation over seeds."""
+    group: dict[str, Scalar] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "group"}
 
     def at(self, loss: Floats) -> Floats:
         return np.exp(np.interp(np.log(loss), np.log(self.losses), np.log(self.stds)))
@@ -42,38 +53,55 @@ class Noise:
         return f"{' to '.join(ends)} ({self.source})"
 
 
-def choose_noise(noise: str | float, points: Points) -> Noise:
+def given_noise(noise: str | float | Noise) -> Noise | None:
+    """The model that the `noise` option names, or None if it is to be estimated."""
+    if isinstance(noise, Noise):
+        return noise
     name = str(noise).strip().lower()
     if name in RAMPS:
         return Noise(*RAMPS[name], "the paper's ramp")
     if name == "auto":
-        return estimate_noise(points)
+        return None
     try:
         return Noise((1.0,), (parse_positive(noise, "--noise"),), "given")
     except InputError as error:
         raise InputError(
-            f"{error} It takes a standard deviation, auto, {' or '.join(RAMPS)}."
+            f"{error} It takes a standard deviation, a file of repeated runs, auto, "
+            f"{' or '.join(RAMPS)}."
         ) from None
+
+
+def seed_noise(repeats: Repeats) -> Noise:
+    loss, variance, dof = repeats
+    measured = tuple(zip(loss.tolist(), np.sqrt(variance).tolist(), strict=True))
+    return replace(
+        fit_noise(loss, variance, dof, "repeated seeds"),
+        measured=measured[:: 1 + len(measured) // 500],
+    )
 
 
 def estimate_noise(points: Points) -> Noise:
     """From repeated seeds if there are enough, and otherwise from how rough the curves are."""
-    frame = points.frame
-    loss, seeds = frame["loss"].to_numpy(), frame["seeds"].to_numpy()
-    repeated = seeds > 1
-    if (seeds - 1).sum() >= MIN_SEED_DOF:
-        variance = frame["seed_variance"].to_numpy()[repeated]
-        return fit_noise(loss[repeated], variance, seeds[repeated] - 1, "repeated seeds")
-    x = np.log(frame["params"].to_numpy())
-    rough = [
-        _roughness(x[rows], loss[rows], seeds[rows])
-        for rows in points.by_budget()
-        if len(x[rows]) > 3
-    ]
+    if points.repeats.dof.sum() >= MIN_SEED_DOF:
+        return seed_noise(points.repeats)
+    loss, seeds = points.frame["loss"].to_numpy(), points.frame["seeds"].to_numpy()
+    curves = [(points.log_params[rows], loss[rows], seeds[rows]) for rows in points.by_budget()]
+    return _from_roughness(curves, float(np.median(loss)))
+
+
+def sweep_noise(cells: list[pd.DataFrame]) -> Noise:
+    """From the curve of loss over learning rate at each cell's best batch size."""
+    curves = []
+    for cell in cells:
+        best = cell[cell["batch"] == cell["batch"].iloc[cell["loss"].argmin()]]
+        curves.append((np.log(best["lr"].to_numpy()), best["loss"].to_numpy(), np.ones(len(best))))
+    return _from_roughness(curves, float(np.median([loss.min() for _, loss, _ in curves])))
+
+
+def _from_roughness(curves: list[tuple[Floats, Floats, Floats]], typical_loss: float) -> Noise:
+    rough = [_roughness(*curve) for curve in curves if len(curve[0]) > 3]
     if not rough:
-        return Noise(
-            (1.0,), (GUESS * float(np.median(loss)),), "a guess: no budget has four sizes", 0
-        )
+        return Noise((1.0,), (GUESS * typical_loss,), "a guess: no curve has four points", 0)
     levels, variances, dofs = np.array(rough).T
     return fit_noise(levels, variances, dofs, "roughness of the curves")
 

@@ -1,21 +1,19 @@
 """The best size at each budget, by noise and interpolation (paper, appendix D)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.laws.budgets import MIN_SIZES
 from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.locate import Locator
 from isoflop.laws.noise import Noise
 from isoflop.laws.points import Points
 from isoflop.units import plural
 
 DRAWS = 1000
 STD_FLOOR = 0.33  # of the mean log spacing of the sizes
-
-Minimiser = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,9 @@ class Optimum:
     used: bool
     reason: str | None
     curve: Curve
+    warmup_tokens: float | None = None
+    batch_tokens: float | None = None
+    """The study's settings, interpolated to the best size."""
 
     @property
     def flops_per_param_token(self) -> float:
@@ -62,44 +63,56 @@ class Optima:
         return [optimum for optimum in self.budgets if optimum.used]
 
 
-def find_optima(points: Points, minimiser: Minimiser, noise: Noise, seed: int) -> Optima:
+def find_optima(
+    points: Points, locate: Locator, noise: Noise, seed: int, *, allow_one_sided: bool = False
+) -> Optima:
     roles = ("flops", "params", "tokens", "loss", "seeds")
     flops, params, tokens, loss, seeds = (points.frame[role].to_numpy(float) for role in roles)
-    std = noise.at(loss) / np.sqrt(seeds)
+    # Drawn point by point, so that adding a larger budget leaves the others' draws as they were.
+    normal = np.random.default_rng(seed).standard_normal((len(loss), DRAWS)).T
+    noisy = np.vstack([loss, loss + normal * noise.at(loss) / np.sqrt(seeds)])
+    log_loss = np.log(np.maximum(noisy, loss / 100))
+    known = [role for role in ("warmup_tokens", "batch_tokens") if role in points.frame]
+    settings = {
+        role: values for role in known if np.isfinite(values := points.frame[role].to_numpy()).all()
+    }
     budgets, draws = [], []
-    for number, rows in enumerate(points.by_budget()):
+    for rows in points.by_budget():
         curve = Curve(*(tuple(values[rows].tolist()) for values in (params, tokens, loss)))
-        # A stream for each budget: adding a larger budget leaves the others' optima as they were.
-        rng = np.random.default_rng([seed, number])
-        optimum, *samples = _optimum(float(flops[rows.start]), curve, std[rows], minimiser, rng)
-        budgets.append(optimum)
+        minima = locate(points, log_loss, rows) if len(curve.loss) >= MIN_SIZES else None
+        optimum, *samples = _optimum(float(flops[rows.start]), curve, minima, allow_one_sided)
+        place = np.log(optimum.params.value), points.log_params[rows]
+        at_best = {
+            role: float(np.interp(*place, values[rows])) for role, values in settings.items()
+        }
+        budgets.append(replace(optimum, **at_best))  # type: ignore[arg-type]
         draws += [samples] * optimum.used
     stacked = np.array(draws).reshape(-1, 2, DRAWS)
     return Optima(tuple(budgets), stacked[:, 0], stacked[:, 1])
 
 
 def _optimum(
-    flops: float, curve: Curve, std: Floats, minimiser: Minimiser, rng: np.random.Generator
+    flops: float, curve: Curve, minima: tuple[Floats, Floats] | None, allow_one_sided: bool
 ) -> tuple[Optimum, Floats, Floats]:
-    x, loss = np.log(curve.params), np.array(curve.loss)
+    x, best = np.log(curve.params), int(np.argmin(curve.loss))
 
     def dropped(reason: str) -> tuple[Optimum, Floats, Floats]:
-        best = int(np.argmin(loss))
         params, tokens, lowest = (
             Estimate(values[best], min(values), max(values))
             for values in (curve.params, curve.tokens, curve.loss)
         )
         return Optimum(flops, params, tokens, lowest, None, False, reason, curve), x[:0], x[:0]
 
-    if len(x) < MIN_SIZES:
+    if minima is None:
         return dropped(f"only {plural(len(x), 'size')}; {MIN_SIZES} are needed")
-    noisy = np.vstack([loss, loss + std * rng.standard_normal((DRAWS, len(x)))])
-    sizes, lowest = minimiser(x, np.log(np.maximum(noisy, loss / 100)))
-    if np.isnan(sizes[0]):
-        return dropped("the curve is not convex")
+    sizes, lowest = minima
     inside = (sizes > x[0]) & (sizes < x[-1])
-    if not inside[0]:
-        side, remedy = ("smallest", "smaller") if sizes[0] <= x[0] else ("largest", "larger")
+    one_sided = best in (0, len(x) - 1)
+    if np.isnan(sizes[0]) and not one_sided:
+        return dropped("the curve has no minimum that this method can find")
+    if not inside[0] or (one_sided and not allow_one_sided):
+        is_low = best == 0 if one_sided else sizes[0] <= x[0]
+        side, remedy = ("smallest", "smaller") if is_low else ("largest", "larger")
         return dropped(f"the minimum is at the {side} size; add a {remedy} one")
     kept = 1 + np.flatnonzero(inside[1:])
     if len(kept) < DRAWS / 2:

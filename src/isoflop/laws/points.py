@@ -1,6 +1,7 @@
 """From the run table to IsoFLOP points: one loss for each size at each budget."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,9 +11,10 @@ from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
 from isoflop.laws import budgets as grid
 from isoflop.laws.curves import NEAREST, at_budgets, smoothed
+from isoflop.laws.repeats import Repeats, seed_repeats
 from isoflop.runs.clean import FIXED_SCHEDULES
 from isoflop.runs.roles import ROLES, SETTING_ROLES
-from isoflop.runs.table import LEFT_OUT, RunTable, codes, curves, has
+from isoflop.runs.table import RunTable, codes, curves, has, labels
 from isoflop.units import plural
 
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
@@ -27,7 +29,7 @@ Layout = Literal["budgets", "curves", "scattered"]
 class Points:
     """Rows of the run table, ordered by `flops` (now the budget) and `params`.
 
-    Each has `seeds`, how many its loss is the mean of, and their `seed_variance`. With the layout
+    Each has `seeds`, how many its loss is the mean of. With the layout
     `scattered` the runs share no budgets, and `flops` are their own.
     """
 
@@ -35,21 +37,36 @@ class Points:
     layout: Layout
     size_convention: str | None
     findings: tuple[Finding, ...]
+    repeats: Repeats
+    """Every measurement of the study that was repeated with several seeds."""
+
+    @cached_property
+    def log_params(self) -> np.ndarray:
+        return np.log(self.frame["params"].to_numpy())
+
+    @cached_property
+    def log_flops(self) -> np.ndarray:
+        return np.log(self.frame["flops"].to_numpy())
 
     def by_budget(self) -> list[slice]:
         edges = np.flatnonzero(np.diff(self.frame["flops"].to_numpy(), prepend=0, append=np.inf))
         return list(map(slice, edges[:-1], edges[1:]))
 
 
-def isoflop_points(table: RunTable) -> Points:
-    logged = table.usable("params", "tokens", "flops")
+def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
+    """With `as_measured`, final losses are not gathered into budgets: a surface needs none."""
+    everything = logged = table.usable("params", "tokens", "flops")
+    if has(logged, "stage") and (ladder := logged["stage"] == "ladder").any():
+        logged = logged[ladder]
     frame = smoothed(logged)
     ends = np.array([curve.stop - 1 for curve in curves(frame)])
     # A run's last loss is smoothed, but it stands where the run ended.
     finals = logged.iloc[ends].assign(loss=frame["loss"].to_numpy()[ends])
     findings: list[Finding] = []
     layout: Layout = "budgets"
-    if has(frame, "flop_budget"):
+    if as_measured and len(finals) == len(frame):
+        rows, layout = finals, "scattered"
+    elif has(frame, "flop_budget"):
         rows = _at_stated_budgets(logged.assign(loss=frame["loss"].to_numpy()), findings)
     elif (rows := _on_a_grid(logged)) is not None or (
         rows := _on_a_grid(finals, frame)
@@ -70,7 +87,9 @@ def isoflop_points(table: RunTable) -> Points:
     if len(finals) < len(frame):
         findings += mid_schedule(rows, finals)
     rows = best_of_each(rows, ["flops", "params"], findings)
-    return Points(rows, layout, _size_convention(table, rows), tuple(findings))
+    return Points(
+        rows, layout, _size_convention(table, rows), tuple(findings), seed_repeats(everything)
+    )
 
 
 def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
@@ -169,7 +188,7 @@ def best_of_each(rows: pd.DataFrame, key: list[str], findings: list[Finding]) ->
     """One row for each `key`: the mean over seeds, of the setting for which that is lowest."""
     cell = codes(rows, key)
     if len(np.unique(cell)) == len(rows):
-        return rows.assign(seeds=1, seed_variance=np.nan).take(np.argsort(cell))
+        return rows.assign(seeds=1).take(np.argsort(cell))
     groupings = _groupings(rows, cell)
     setting = codes(rows, [*key, *SETTING_ROLES, "warmup_tokens", *groupings])
     # Rows of one setting without different seeds differ in something unrecorded.
@@ -180,7 +199,6 @@ def best_of_each(rows: pd.DataFrame, key: list[str], findings: list[Finding]) ->
     means = distinct.assign(
         loss=losses.transform("mean"),
         seeds=losses.transform("size"),
-        seed_variance=losses.transform("var"),
     ).drop_duplicates("setting")
     best = means.sort_values(["cell", "loss"], kind="stable").drop_duplicates("cell")
     if len(distinct) > len(means):
@@ -210,15 +228,11 @@ def best_of_each(rows: pd.DataFrame, key: list[str], findings: list[Finding]) ->
 
 def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:
     """Labels, such as a data set, that tell apart rows of the same size and budget."""
-    labels = [
-        name
-        for name in sorted(rows.columns)
-        if name not in (*ROLES, LEFT_OUT) and not pd.api.types.is_numeric_dtype(rows[name])
-    ]
+    names = sorted(name for name in labels(rows) if name not in ROLES)
     cells = len(np.unique(cell))
     return [
         name
-        for name in labels
+        for name in names
         if rows[name].nunique() <= min(20, len(rows) / 3)
         and len(np.unique(cell + 1j * codes(rows, [name]))) > cells
     ]

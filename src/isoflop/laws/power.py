@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.estimate import Draws, Estimate, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,8 +12,8 @@ class PowerLaw:
     """log y = level + slope · (log x − centre). Entry 0 is the estimate; the rest are draws."""
 
     centre: float
-    level: Floats
-    slope: Floats
+    level: Draws
+    slope: Draws
 
     @property
     def exponent(self) -> Estimate:
@@ -28,7 +28,7 @@ class PowerLaw:
 
     def at(self, x: float) -> Estimate:
         draws = self.log_draws(x)
-        return Estimate.of(draws[0], draws[1:]).map(np.exp)
+        return Estimate.of(draws[0], draws[1:]).map(lambda value: np.exp(np.clip(value, -300, 300)))
 
 
 def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:

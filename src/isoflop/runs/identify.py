@@ -9,7 +9,7 @@ from isoflop.errors import listing
 from isoflop.findings import Finding
 from isoflop.runs.assign import Assigned
 from isoflop.runs.roles import SETTING_ROLES
-from isoflop.runs.table import LEFT_OUT, codes, has
+from isoflop.runs.table import codes, has, labels
 from isoflop.units import count
 
 # A configuration with this many rows is a training curve; with fewer they may be separate runs.
@@ -28,8 +28,8 @@ def name_runs(part: Assigned, name: str | None) -> None:
     )
     if not may_hold_curves:
         return
-    labels = [name for name in _labels(frame) if frame[name].nunique() <= len(frame) / 4]
-    keys = [name for name in sorted({"params", "seed", "total_steps", *labels}) if name in frame]
+    groupings = [name for name in labels(frame) if frame[name].nunique() <= len(frame) / 4]
+    keys = [name for name in sorted({"params", "seed", "total_steps", *groupings}) if name in frame]
     groups = codes(frame, [name for name in keys if frame[name].nunique() > 1])
     progress = "step" if "step" in frame else "tokens"
     # Settings that change within a run, like a scheduled rate, must not split it.
@@ -57,16 +57,6 @@ def name_runs(part: Assigned, name: str | None) -> None:
     part.origins["run"] = ["(file name)" if len(sizes) == 1 else "(settings)"]
 
 
-def _labels(frame: pd.DataFrame) -> list[str]:
-    """Columns of text that could name an experiment."""
-    return [
-        name
-        for name, dtype in frame.dtypes.items()
-        if not pd.api.types.is_numeric_dtype(dtype)
-        and name not in ("loss_kind", "state", "wall_time", LEFT_OUT)
-    ]
-
-
 def _repeats_progress(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> bool:
     keys = codes(frame.assign(group=groups), ["group", "loss_kind", progress])
     return len(np.unique(keys)) < len(keys)
@@ -83,10 +73,14 @@ def separate_namesakes(frame: pd.DataFrame) -> None:
     runs, position = codes(frame, ["run", "loss_kind"]), frame[progress].to_numpy()
     first = np.full(runs.max() + 1, np.inf)
     np.fmin.at(first, runs, position)
-    labels = [name for name in _labels(frame) if name != "run"]
+    groupings = [name for name in labels(frame) if name != "run"]
     starts = frame.loc[
         position == first[runs],
-        [name for name in ("run", "params", "seed", "lr", "batch_size", *labels) if name in frame],
+        [
+            name
+            for name in ("run", "params", "seed", "lr", "batch_size", *groupings)
+            if name in frame
+        ],
     ]
     starts = starts.loc[:, ~starts.columns.duplicated()]
     for column in starts.columns[1:]:

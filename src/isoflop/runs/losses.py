@@ -7,7 +7,7 @@ import pandas as pd
 
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
-from isoflop.runs.roles import words
+from isoflop.runs.roles import matches, words
 
 # Guessing among a million tokens scores 14 nats, or 20 bits.
 MAX_LOSS = 20
@@ -77,6 +77,7 @@ def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | Non
     val = [name for name in candidates if kind_of(name) == "val"]
     plain = [name for name in candidates if words(name) in (["loss"], ["loss", "nats"])]
     train = [name for name in candidates if kind_of(name) == "train"]
+    smoothed = [name for name in candidates if {"smooth", "smoothed"} & set(words(name))]
     # Lightning logs the same loss by step and by epoch.
     train = [name for name in train if "epoch" not in words(name)] or train
 
@@ -86,6 +87,13 @@ def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | Non
     elif len(val) == 1:
         beside = plain or train
         chosen = {val[0]: "val", beside[0]: "train"} if len(beside) == 1 else {val[0]: "val"}
+    elif (
+        len(smoothed) == 1
+        and not val
+        and "step" not in {role for name in frame for role, _ in matches(name)}
+    ):
+        # Beside a smoothed final loss, the plain one is a single batch's.
+        chosen = {smoothed[0]: None}
     elif len(plain) == 1:
         chosen = {plain[0]: "train" if val else None}
     elif len(train) == 1 and set(map(kind_of, candidates)) == {"train"}:

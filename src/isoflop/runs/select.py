@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +27,7 @@ def column_named(table: RunTable, name: str, option: str) -> str:
     raise InputError(f"{option}: {table.name} has no column '{name}'. {suggest(name, known)}")
 
 
-def select(table: RunTable, where: Iterable[str]) -> RunTable:
+def select(table: RunTable, where: Sequence[str]) -> RunTable:
     frame = table.frame
     for condition in where:
         match = re.fullmatch(r"(.+?)(<=|>=|!=|==|=|<|>)(.*)", condition, re.DOTALL)
@@ -44,7 +44,7 @@ def select(table: RunTable, where: Iterable[str]) -> RunTable:
                 f"--where {condition} leaves no rows of {table.name}. '{name}' has: {values}."
             )
         frame = frame[keep]
-    return _with_rows(table, frame)
+    return replace(_with_rows(table, frame), where=(*table.where, *where))
 
 
 def split(table: RunTable, by: Iterable[str]) -> list[RunTable]:

@@ -31,6 +31,7 @@ class RunTable(Printable):
     findings: tuple[Finding, ...] = ()
     group: dict[str, Scalar] = field(default_factory=dict)
     """The values that `by` split on."""
+    where: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -38,8 +39,8 @@ class RunTable(Printable):
         more = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
         return self.sources[0] + more + (f" ({group_label(self.group)})" if self.group else "")
 
-    def usable(self, *roles: str) -> pd.DataFrame:
-        """The rows to analyse, which must have `roles`: validation losses where there are any."""
+    def usable(self, *roles: str, kind: str | None = None) -> pd.DataFrame:
+        """The rows to analyse, which need `roles`: those of `kind` (by default val), if any."""
         frame = self.frame
         if missing := [role for role in roles if not has(frame, role)]:
             raise InputError(f"{self.name}: {_how_to_supply(missing[0], frame)}")
@@ -52,7 +53,10 @@ class RunTable(Printable):
             if (lacking := keep & frame[role].array.isna()).any():
                 where = f"run '{frame['run'][lacking].iloc[0]}'" if "run" in frame else "some rows"
                 raise InputError(f"{self.name}, {where}: {_how_to_supply(role, frame[lacking])}")
-        if "loss_kind" in frame and (val := keep & (frame["loss_kind"] == "val").to_numpy()).any():
+        if (
+            "loss_kind" in frame
+            and (val := keep & (frame["loss_kind"] == (kind or "val")).to_numpy()).any()
+        ):
             keep = val | (keep & frame["loss_kind"].isna().to_numpy())
         return frame if keep.all() else frame[keep]
 
@@ -77,6 +81,16 @@ class RunTable(Printable):
 
 def has(frame: pd.DataFrame, role: str) -> bool:
     return role in frame and not frame[role].array.isna().all()
+
+
+def labels(frame: pd.DataFrame) -> list[str]:
+    """Columns of text that could name an experiment."""
+    return [
+        name
+        for name, dtype in frame.dtypes.items()
+        if not pd.api.types.is_numeric_dtype(dtype)
+        and name not in ("loss_kind", "state", "wall_time", LEFT_OUT)
+    ]
 
 
 def group_label(group: dict[str, Scalar]) -> str:

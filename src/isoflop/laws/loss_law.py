@@ -1,0 +1,118 @@
+"""The best loss at each budget: L(C) = E + L₀·C^(−ℓ) (paper, appendix I)."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from isoflop.laws.estimate import Draws, Estimate, Floats
+from isoflop.laws.huber import fit_huber, predict
+from isoflop.laws.power import PowerLaw
+
+DRAWS = 200
+MIN_CHECK_BUDGETS = 6
+
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """The law of the lower two thirds of the budgets, tried on the largest."""
+
+    fitted_to_flops: float
+    flops: float
+    forecast: float
+    measured: float
+    gain: float
+    """How much the measured loss fell between the two budgets."""
+
+
+@dataclass(frozen=True, eq=False)
+class LossLaw:
+    floor: Draws
+    excess: PowerLaw
+    check: Extrapolation | None = None
+
+    @property
+    def irreducible(self) -> Estimate:
+        return Estimate.of(self.floor[0], self.floor[1:])
+
+    @property
+    def exponent(self) -> Estimate:
+        return self.excess.exponent.map(lambda slope: -slope)
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data pin the floor down to a factor of two."""
+        floor = self.irreducible
+        return floor.low > 0.5 * floor.high and floor.value > 0.01
+
+    def draws(self, flops: float) -> Floats:
+        return self.floor + np.exp(np.minimum(self.excess.log_draws(flops), 100))
+
+    def at(self, flops: float) -> Estimate:
+        draws = self.draws(flops)
+        return Estimate.of(draws[0], draws[1:])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "irreducible": asdict(self.irreducible),
+            "exponent": asdict(self.exponent),
+            "coefficient": asdict(self.excess.coefficient),
+            "identified": self.identified,
+            "check": self.check and asdict(self.check),
+        }
+
+    def __str__(self) -> str:
+        floor = f"E = {self.irreducible.text()}" + " (not identified)" * (not self.identified)
+        return (
+            f"L* = E + {self.excess.coefficient.value:.4g} · C^−ℓ with ℓ = {self.exponent.text()} "
+            f"and {floor}"
+        )
+
+
+def fit_loss_law(flops: Floats, log_loss: Floats, log_loss_draws: Floats) -> LossLaw:
+    """`log_loss_draws` has a row for each budget."""
+    # Centred, the level and the exponent are nearly independent; raw, the fit is ill-conditioned.
+    centre = float(np.log(flops).mean())
+    x = np.log(flops) - centre
+    design = np.zeros((2, len(x), 3))
+    design[0, :, 0], design[1, :, 1], design[1, :, 2] = 1, 1, x
+    lower = np.arange(len(x)) < max(3, round(2 * len(x) / 3))
+    weights = np.repeat([np.ones(len(x)), lower], len(_FLOOR_SHARES), axis=0)
+    starts = np.array(
+        [
+            _start(x[w > 0], log_loss[w > 0], share)
+            for w, share in zip(weights, 2 * _FLOOR_SHARES, strict=True)
+        ]
+    )
+    theta, loss = fit_huber(design, log_loss, weights, starts, tolerance=1e-7, steps=100)
+    best, partial = (
+        theta[rows][np.argmin(loss[rows])] for rows in np.split(np.arange(len(theta)), 2)
+    )
+
+    targets = log_loss_draws[:, :DRAWS].T
+    # A start whose floor has all but vanished could never find one again.
+    start = best if best[0] > log_loss.min() - 3 else starts[0]
+    refits, _ = fit_huber(
+        design,
+        targets,
+        np.ones(len(x)),
+        np.tile(start, (len(targets), 1)),
+        tolerance=1e-4,
+        steps=40,
+    )
+    log_floor, level, slope = np.vstack([best, refits]).T
+    check = None
+    if len(x) >= MIN_CHECK_BUDGETS:
+        forecast, measured = np.exp(predict(design, partial[None])[0][0, -1]), np.exp(log_loss[-1])
+        gain = np.exp(log_loss[lower][-1]) - measured
+        check = Extrapolation(*map(float, (flops[lower][-1], flops[-1], forecast, measured, gain)))
+    return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check)
+
+
+_FLOOR_SHARES = (0.3, 0.6, 0.9)
+
+
+def _start(x: Floats, log_loss: Floats, floor_share: float) -> tuple[float, float, float]:
+    floor = floor_share * np.exp(log_loss.min())
+    slope, level = np.polyfit(x, np.log(np.exp(log_loss) - floor), 1)
+    return np.log(floor), level, slope

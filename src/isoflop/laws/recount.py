@@ -1,0 +1,118 @@
+"""A study under another size convention."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import Akima1DInterpolator
+
+from isoflop.accounting import FLOPS_PER_PARAM_TOKEN, SIZE_CONVENTIONS, Shape, size_offset
+from isoflop.errors import InputError
+from isoflop.findings import Finding
+from isoflop.laws.curves import NEAREST
+from isoflop.laws.points import Points
+from isoflop.runs.table import has
+
+_NEEDS = {
+    "with-head": (),
+    "no-head": ("width", "vocab_size"),
+    "with-attention": ("depth", "width", "seq_len"),
+    "exact": ("depth", "width"),
+    "total": ("depth", "width", "vocab_size"),
+}
+# Other models' blocks hold about as many weights as the paper's, to within this factor.
+_BLOCK_TOLERANCE = 1.5
+
+
+def _offset(frame: pd.DataFrame, convention: str) -> np.ndarray:
+    for role in _NEEDS[convention]:
+        if role not in frame or frame[role].hasnans:
+            raise InputError(
+                f"counting sizes as {convention} needs '{role}'. Name its column with "
+                f"--column {role}=NAME, or give it with --set or --join."
+            )
+    roles = ("depth", "width", "vocab_size", "seq_len")
+    shape = [frame[role].to_numpy() if role in frame else np.zeros(len(frame)) for role in roles]
+    return np.asarray(size_offset(convention, *shape))  # type: ignore[arg-type]
+
+
+def infer_convention(frame: pd.DataFrame) -> str | None:
+    """The convention under which sizes match their shapes, if one clearly does.
+
+    What a size holds beyond its blocks, in units of vocabulary × width, tells no head (0) from a
+    head (1) and from a head and an embedding (2). A tied embedding counts once, as the head.
+    """
+    roles = ["params", "depth", "width", "vocab_size"]
+    if not all(has(frame, role) for role in roles):
+        return None
+    seq_len = int(frame["seq_len"].max()) if has(frame, "seq_len") else 0
+    rows = np.unique(np.column_stack([frame[role].to_numpy() for role in roles]), axis=0)
+    params, depth, width, vocab_size = rows[(rows > 0).all(axis=1)].T
+    if not len(params):
+        return None
+    misses = {}
+    for convention in ("with-head", "no-head", "total", "with-attention")[: 4 if seq_len else 3]:
+        blocks = (
+            params - size_offset(convention, depth, width, vocab_size, seq_len) - vocab_size * width
+        )
+        rounded = [Shape(int(d), int(w), 0).size() for d, w in zip(depth, width, strict=True)]
+        # Feed-forward widths are rounded up in the paper's models, and plainly 4 × width in most.
+        ratios = np.maximum(blocks, 1) / [rounded, 12 * depth * width**2]
+        misses[convention] = np.abs(np.log(ratios)).max(axis=1).min()
+    best, second = sorted(misses, key=misses.__getitem__)[:2]
+    clear = misses[best] < np.log(_BLOCK_TOLERANCE) and misses[second] > 1.5 * misses[best] + 0.02
+    return best if clear else None
+
+
+def recount(points: Points, convention: str) -> Points:
+    """The points with their sizes counted anew, each size interpolated back to the budgets."""
+    frame = points.frame
+    current = points.size_convention or infer_convention(frame)
+    if current is None:
+        raise InputError(
+            "--size must know how sizes are counted now. Say so with --set size_convention=, one "
+            f"of {', '.join(SIZE_CONVENTIONS)}."
+        )
+    if current == convention:
+        return replace(points, size_convention=convention)
+    params = frame["params"].to_numpy() - _offset(frame, current) + _offset(frame, convention)
+    if (params <= 0).any():
+        raise InputError(
+            f"counted as {convention} some sizes fall below zero, so they are not {current}. Check "
+            "size_convention and vocab_size."
+        )
+    flops = FLOPS_PER_PARAM_TOKEN * params * frame["tokens"]
+    recounted = frame.assign(params=params, flops=flops, size_convention=convention)
+    if points.layout != "scattered":
+        recounted = _at(recounted, np.unique(frame["flops"]))
+    note = Finding(
+        "recounted", "info", f"Sizes and FLOPs were {current} and are recounted as {convention}."
+    )
+    ordered = recounted.sort_values(["flops", "params"])
+    return replace(
+        points, frame=ordered, size_convention=convention, findings=(*points.findings, note)
+    )
+
+
+def _at(frame: pd.DataFrame, budgets: np.ndarray) -> pd.DataFrame:
+    params, flops, loss = (frame[role].to_numpy() for role in ("params", "flops", "loss"))
+    # Counting more raises every run's FLOPs, so the grid may go on by a step at each end.
+    ratio = budgets[-1] / budgets[-2] if len(budgets) > 1 else 2
+    budgets = np.concatenate([[budgets[0] / ratio], budgets, [budgets[-1] * ratio]])
+    rows, targets, losses = [], [], []
+    for size in np.unique(params):
+        own = np.flatnonzero(params == size)
+        x, first = np.unique(np.log(flops[own]), return_index=True)
+        y, wanted = np.log(loss[own][first]), np.log(budgets)
+        margin = NEAREST if len(x) > 1 else 1e-3
+        inside = (wanted >= x[0] - margin) & (wanted <= x[-1] + margin)
+        if len(x) > 2:
+            values = Akima1DInterpolator(x, y)(wanted[inside], extrapolate=True)
+        else:
+            values = np.polyval(np.polyfit(x - x[0], y, len(x) - 1), wanted[inside] - x[0])
+        rows.append(own[first][np.abs(wanted[inside, None] - x).argmin(axis=1)])
+        targets.append(budgets[inside])
+        losses.append(np.exp(values))
+    found, target = frame.iloc[np.concatenate(rows)], np.concatenate(targets)
+    tokens = target / (FLOPS_PER_PARAM_TOKEN * found["params"])
+    return found.assign(flops=target, tokens=tokens, loss=np.concatenate(losses))

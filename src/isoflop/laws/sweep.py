@@ -1,0 +1,105 @@
+"""The best learning rate and batch size of one size, by two-stage interpolation (appendix G.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import Akima1DInterpolator
+
+from isoflop.laws.estimate import Floats
+from isoflop.laws.minimum import akima_minimum
+
+GRID_POINTS = 100
+MIN_VALUES = 3
+MAX_RISE = 0.1  # in log loss
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """Logs of the best setting and its loss, for the measured losses (entry 0) and noisy copies."""
+
+    lr: Floats
+    batch: Floats
+    loss: Floats
+    lr_bracketed: bool
+    batch_bracketed: bool
+    one_sided: bool
+    """The optimum is an outermost value of the sweep, so it only bounds the true one."""
+
+
+def lowest_by_setting(cell: pd.DataFrame) -> pd.DataFrame:
+    """For each batch size and rate, the row with the lowest loss: the best over β₂ and the rest."""
+    return cell.sort_values(["batch", "lr", "loss"]).drop_duplicates(["batch", "lr"])
+
+
+def _bracketed(x: Floats, optimum: float) -> bool:
+    """Inside the second and second-to-last values; with three, nearer the middle than an end."""
+    if len(x) < MIN_VALUES:
+        return False
+    low, high = (x[1], x[-2]) if len(x) > MIN_VALUES else (x[:2].mean(), x[1:].mean())
+    slack = np.ptp(x) / GRID_POINTS
+    return bool(low - slack <= optimum <= high + slack)
+
+
+def _capped(log_loss: Floats) -> Floats:
+    """Next to a run that diverged, an interpolant would swing far below every measured loss."""
+    return np.minimum(log_loss, log_loss.min(axis=-1, keepdims=True) + MAX_RISE)
+
+
+def _minimum(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    if len(x) >= MIN_VALUES:
+        return akima_minimum(x, _capped(y), GRID_POINTS)
+    return x[y.argmin(axis=1)], y.min(axis=1)
+
+
+def _along(x: Floats, y: Floats, at: Floats) -> Floats:
+    """Each row of `y`, interpolated at its own place."""
+    if len(x) < MIN_VALUES:
+        return y[np.arange(len(y)), np.searchsorted(x, at)]
+    piece = np.clip(np.searchsorted(x, at) - 1, 0, len(x) - 2)
+    return np.polyval(Akima1DInterpolator(x, y.T).c[:, piece, np.arange(len(y))], at - x[piece])
+
+
+def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
+    """`cell` comes from `lowest_by_setting`; each row of `noise` perturbs its losses once."""
+    log_lr, log_batch, loss = (
+        np.log(cell["lr"].to_numpy()),
+        np.log(cell["batch"].to_numpy()),
+        cell["loss"].to_numpy(),
+    )
+    log_loss = np.log(np.maximum(np.vstack([loss, loss + noise]), loss / 100))
+    batches, counts = np.unique(log_batch, return_counts=True)
+    if (counts >= MIN_VALUES).sum() >= MIN_VALUES:
+        batches = batches[counts >= MIN_VALUES]
+    stages = [_minimum(log_lr[log_batch == b], log_loss[:, log_batch == b]) for b in batches]
+    rates, lowest = np.array(stages).transpose(1, 2, 0)
+    batch, best = _minimum(batches, lowest)
+    lr = _along(batches, rates, batch)
+    nearest = int(np.argmin(np.abs(batches - batch[0])))
+    axes = (log_lr[log_batch == batches[nearest]], rates[0, nearest]), (batches, batch[0])
+    one_sided = any(not x[0] < optimum < x[-1] for x, optimum in axes if len(x) > 1)
+    return Tuned(lr, batch, best, _bracketed(*axes[0]), _bracketed(*axes[1]), one_sided)
+
+
+def loss_at(cell: pd.DataFrame, lr: float, batch: float) -> float | None:
+    """The interpolated loss of any setting inside the sweep."""
+
+    def through(x: Floats, y: Floats, at: float) -> float:
+        if not len(x) or not x[0] - 1e-6 <= at <= x[-1] + 1e-6:
+            return np.nan
+        inside = np.clip(at, x[0], x[-1])
+        return float(
+            Akima1DInterpolator(x, _capped(y))(inside)
+            if len(x) >= MIN_VALUES
+            else np.interp(at, x, y)
+        )
+
+    log_lr, log_batch, log_loss = (
+        np.log(cell[name].to_numpy()) for name in ("lr", "batch", "loss")
+    )
+    batches = np.unique(log_batch)
+    along = np.array(
+        [through(log_lr[log_batch == b], log_loss[log_batch == b], np.log(lr)) for b in batches]
+    )
+    value = through(batches[np.isfinite(along)], along[np.isfinite(along)], np.log(batch))
+    return float(np.exp(value)) if np.isfinite(value) else None

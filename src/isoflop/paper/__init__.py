@@ -1,0 +1,1 @@
+"""The paper's results, recomputed from its authors' data release."""

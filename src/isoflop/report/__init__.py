@@ -1,1 +1,0 @@
-"""Figures and the HTML page. Nothing here computes statistics."""

@@ -1,0 +1,143 @@
+"""The report: one HTML file with nothing to fetch."""
+
+import base64
+import math
+import platform
+import re
+from dataclasses import astuple, dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from isoflop.files import replacing
+from isoflop.laws.result import Fit
+from isoflop.reporting.figures import PLOTS, plot
+from isoflop.reporting.grids import losses_together, side_by_side
+from isoflop.reporting.style import rendered
+from isoflop.runs.table import RunTable, group_label
+from isoflop.units import count, scientific
+
+# The page opens with a recommendation for this many times the largest budget.
+FORECAST_FACTOR = 10
+# The budget field looks its answers up in a table of forecasts, so that no statistics are
+# written twice. The table reaches this many decades below and above the data.
+DECADES_BELOW, DECADES_ABOVE, STEPS_PER_DECADE = 2, 12, 20
+FILE_FORMATS = ("svg", "pdf", "png")
+_SEVERITIES = ("error", "warning", "info")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    table: RunTable
+    fit: Fit
+
+
+def write_report(experiments: list[Experiment], path: Path, figure_folder: Path | None) -> None:
+    def picture(figure: Any, name: str, title: str, caption: str) -> dict[str, str]:
+        drawn = {
+            ending: rendered(figure, ending)
+            for ending in (FILE_FORMATS if figure_folder else ("svg",))
+        }
+        for ending, content in drawn.items() if figure_folder else ():
+            with replacing(Path(figure_folder or "", f"{name}.{ending}")) as scratch:
+                scratch.write_bytes(content)
+        return {
+            "name": name,
+            "title": title,
+            "caption": caption,
+            "svg": base64.b64encode(drawn["svg"]).decode(),
+        }
+
+    fits = {", ".join(map(str, e.fit.group.values())): e.fit for e in experiments}
+    sections = []
+    for number, (experiment, label) in enumerate(zip(experiments, fits, strict=False), start=1):
+        slug = re.sub(r"[^\w.]+", "-", label).strip("-.")[:60]
+        prefix = f"{number}-{slug}-" if experiment.fit.group else ""
+        pictures = [
+            picture(plot(source, name).figure, prefix + name, entry.title, entry.caption)
+            for name, entry in PLOTS.items()
+            for source in (experiment.fit, experiment.table)
+            if entry.subject(source) is not None
+        ]
+        sections.append(_section(experiment) | {"pictures": pictures})
+    together = []
+    if len(fits) > 1:
+        together = [
+            picture(
+                side_by_side(fits, ["params"]),
+                "side-by-side",
+                "Best size",
+                "Each experiment's law, on one scale.",
+            ),
+            picture(
+                losses_together(fits),
+                "losses",
+                "Best loss",
+                "Lower is better where the losses are comparable.",
+            ),
+        ]
+    budget = float(scientific(FORECAST_FACTOR * max(fit.flops_range[1] for fit in fits.values())))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("isoflop.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {"amount": count, "scientific": scientific}
+    page = environment.get_template("report.html").render(
+        sections=sections,
+        together=together,
+        budget=budget,
+        versions={"Python": platform.python_version()}
+        | {name: version(name) for name in ("isoflop", "numpy", "scipy", "pandas", "matplotlib")},
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _section(experiment: Experiment) -> dict[str, Any]:
+    fit = experiment.fit
+    return {
+        "label": group_label(fit.group),
+        "fit": fit,
+        "table": experiment.table,
+        "findings": sorted(fit.findings, key=lambda finding: _SEVERITIES.index(finding.severity)),
+        "lookup": _lookup(fit),
+    }
+
+
+def _lookup(fit: Fit) -> dict[str, Any]:
+    low, high = np.log10(fit.flops_range)
+    decades = np.arange(math.floor(low) - DECADES_BELOW, high + DECADES_ABOVE, 1 / STEPS_PER_DECADE)
+    rows = []
+    for forecast in (fit.predict(10**decade) for decade in decades):
+        advice = forecast.hparams
+        estimates = {
+            "parameters": forecast.params,
+            "tokens": forecast.tokens,
+            "tokens per parameter": forecast.tokens_per_param,
+            "loss": forecast.loss,
+            "learning rate": advice and advice.lr,
+            "batch size": advice and advice.batch_size,
+        }
+        row = {name: astuple(estimate) for name, estimate in estimates.items() if estimate}
+        if advice:
+            row |= {
+                name: (value,) * 3
+                for name, value in (("beta2", advice.beta2), ("warmup", advice.warmup_tokens))
+                if value
+            }
+        rows.append(
+            {name: [float(f"{value:.7g}") for value in values] for name, values in row.items()}
+            | {"outside": bool(advice and advice.extrapolated)}
+        )
+    unit = fit.hparams.batch_unit if fit.hparams else ""
+    return {
+        "first": float(decades[0]),
+        "perDecade": STEPS_PER_DECADE,
+        "rows": rows,
+        "range": fit.flops_range,
+        "batchUnit": unit,
+    }

@@ -1,0 +1,56 @@
+"""Saved fits (docs/formats.md)."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from isoflop.errors import InputError
+from isoflop.files import read_json, write_json
+from isoflop.laws.result import Fit
+from isoflop.text import decode
+
+FORMAT = 1
+MAX_BYTES = 2**28
+
+
+def _adapter() -> Any:
+    from pydantic import TypeAdapter
+
+    return TypeAdapter(list[Fit])
+
+
+def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
+    """Write a fit, or the list that `by` gives, with its draws, so that forecasts stay the same."""
+    if Path(path).exists() and not is_saved_fit(path):
+        raise InputError(f"{path} exists and is not a saved fit. Name another file.")
+    fits = _adapter().dump_python(fit if isinstance(fit, list) else [fit], mode="json")
+    write_json(Path(path), {"isoflop": "fit", "format": FORMAT, "fits": fits}, indent=None)
+
+
+def load_fit(path: str | os.PathLike[str]) -> Any:
+    """What `save_fit` or `isoflop fit --out` wrote: a fit, or a list if they have groups."""
+    if not is_saved_fit(path) or Path(path).stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is not a saved fit. Make one with: isoflop fit RUNS --out FILE")
+    stored = read_json(Path(path), FORMAT)
+    try:
+        fits = _adapter().validate_json(json.dumps(stored["fits"]))
+        for fit in fits:
+            fit.to_dict()
+        return fits if fits[0].group else fits[0]
+    except (ValueError, KeyError, IndexError) as error:
+        reason = str(error).splitlines()[:2]
+        raise InputError(
+            f"{path} is a damaged fit ({' '.join(reason)}). Fit the runs again."
+        ) from None
+
+
+def is_saved_fit(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike) or not Path(source).is_file():
+        return False
+    with Path(source).open("rb") as file:
+        head = decode(file.read(4096))
+        file.seek(max(0, Path(source).stat().st_size - 4096))
+        # Reformatting the file may have sorted the marker to its end.
+        return bool(re.search(r'"isoflop":\s*"fit"', head + decode(file.read())))

@@ -1,0 +1,76 @@
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from simulation import TRUTH, finals
+
+import isoflop
+
+
+def best(params, tokens):
+    return 0.004 * (params / 1e8) ** -0.35, 100 * (params / 1e8) ** 0.2 * (tokens / 2e9) ** 0.45
+
+
+def mistuning(params, tokens, lr, batch):
+    best_lr, best_batch = best(params, tokens)
+    return 0.02 * np.log(lr / best_lr) ** 2 + 0.03 * np.log(batch / best_batch) ** 2
+
+
+def sweep(sizes, ratios=(20,), beta2s=(0.99,)):
+    grid = product(sizes, ratios, 0.0005 * 2.0 ** np.arange(8), 2.0 ** np.arange(1, 12), beta2s)
+    rows = pd.DataFrame(grid, columns=["params", "tokens", "lr", "batch_size", "beta2"])
+    rows["tokens"] *= rows.params
+    penalty = (
+        mistuning(rows.params, rows.tokens, rows.lr, rows.batch_size)
+        + (0.99 - rows.beta2) * 30 / rows.batch_size
+    )
+    return rows.assign(loss=TRUTH.loss(rows.params, rows.tokens) + penalty)
+
+
+def test_laws_in_size_and_tokens_are_recovered():
+    laws = isoflop.hparams(sweep([2e7, 6e7, 2e8], ratios=(5, 20, 80))).to_dict()
+    found = [
+        laws[name][key]["value"]
+        for name in ("lr", "batch_size")
+        for key in ("exponent", "tokens_exponent")
+    ]
+    assert found == pytest.approx([-0.35, 0, 0.2, 0.45], abs=0.02)
+
+
+def test_the_window_the_choice_of_beta2_and_its_fixed_fit():
+    laws = isoflop.hparams(sweep([5e6, 2e7, 6e7, 2e8], beta2s=(0.95, 0.99)), max_params="100M")
+    assert [(o.used, o.beta2) for o in laws.optima] == [(True, 0.99)] * 3 + [(False, 0.99)]
+    assert laws.optima[-1].law_excess_loss < 0.001
+    low, high = laws.fixed_beta2
+    assert low.worst_excess_loss > 0.02 > high.worst_excess_loss
+    assert low.batch_size_exponent.value < high.batch_size_exponent.value - 0.1
+    assert laws.predict("1B").extrapolated
+    assert laws.predict("50M").lr.value == pytest.approx(best(5e7, 1e9)[0], rel=0.05)
+
+
+def test_an_optimum_on_the_edge_is_flagged_and_left_out():
+    laws = isoflop.hparams(sweep([5e6, 6e7, 2e8, 6e8]), where="lr<0.01")
+    assert [(o.lr_bracketed, o.used) for o in laws.optima][::2] == [(False, False), (True, True)]
+    assert laws.findings[0].code == "not-bracketed"
+    with pytest.raises(isoflop.InputError, match="no sweep"):
+        isoflop.hparams(finals().assign(lr=0.1, batch_size=8))
+
+
+def test_ideal_tuning_recovers_the_truth_of_a_mistuned_study():
+    runs = finals(budgets=1e16 * 2.0 ** np.arange(9), sizes=11).assign(
+        lr=lambda f: best(f.params, 1)[0], batch_size=512
+    )
+    runs["loss"] += mistuning(runs.params, runs.tokens, runs.lr, runs.batch_size)
+    trials = sweep(np.geomspace(1.4e6, 1e9, 12), ratios=2.0 ** np.arange(1, 9))
+    law = isoflop.fit(runs, sweep=trials, noise=0.001)
+    assert abs(law.ideal_tuning.observed_exponent.value - TRUTH.exponent) > 0.03
+    assert law.ideal_tuning.exponent.value == pytest.approx(TRUTH.exponent, abs=0.012)
+    assert law.predict(1e19).hparams.source == "the sweep"
+
+
+def test_the_papers_laws(cli, data):
+    window = ("--where", "params>2.5e7", "--where", "params<1.1e8", "--json")
+    laws = cli("hparams", data / "porian2024/hparam_sweep.csv", *window).json
+    assert laws["batch_size"]["exponent"]["value"] == pytest.approx(0.703, abs=0.01)
+    assert laws["lr"]["exponent"]["value"] == pytest.approx(-0.360, abs=0.01)

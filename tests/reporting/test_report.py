@@ -1,0 +1,97 @@
+import re
+import shutil
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from simulation import finals, logs
+
+import isoflop
+from isoflop.units import readings
+
+NAMES = ["<script>alert(1)</script>", "$x^$", "_a&b"]
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    runs = logs(runs=9).assign(
+        lr=lambda f: f.params**-0.3, batch_size=lambda f: f.params**0.3, beta2=0.99
+    )
+    runs["run"] = runs.run.replace(dict(zip(["run-0", "run-1", "run-2"], NAMES, strict=True)))
+    runs = pd.concat([runs.assign(data=name) for name in NAMES[:2]])
+    fits = isoflop.report(
+        runs,
+        folder / "report.html",
+        figures=folder,
+        by="data",
+        where="step>0",
+        set={"schedule": "constant"},
+    )
+    return folder, fits
+
+
+def words(text):
+    return [readings(word).get(".", word) for word in re.split("[ ()]+", text)]
+
+
+def texts(path):
+    return [
+        "".join(node.itertext())
+        for node in ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}text")
+    ]
+
+
+def test_figures_come_in_three_formats_with_names_as_typed(written):
+    folder, _ = written
+    assert {path.suffix for path in folder.glob("side-by-side.*")} == {".svg", ".pdf", ".png"}
+    assert set(NAMES[:2]) <= set(texts(folder / "side-by-side.svg"))
+    legend = " ".join(texts(next(folder.glob("1-*training-curves.svg"))))
+    assert all(name[:8] in legend for name in NAMES)
+
+
+def test_a_figure_on_ones_own_axis():
+    law, axes = isoflop.fit(finals()), Figure().subplots()
+    assert isoflop.plot(law, "params", axes) is axes
+    x, y = axes.get_lines()[0].get_data()
+    assert y[-1] == pytest.approx(law.predict(x[-1]).params.value)
+    with pytest.raises(isoflop.InputError, match="It allows: isoflop-curves"):
+        isoflop.plot(law, "seed-noise")
+
+
+@pytest.mark.browser
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
+def test_the_page_in_a_browser(written):
+    from playwright.sync_api import sync_playwright
+
+    folder, fits = written
+    problems = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-quic"]
+        )
+        page = browser.new_page(viewport={"width": 375, "height": 800})
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on(
+            "request", lambda sent: sent.url.startswith(("file:", "data:")) or problems.append(sent)
+        )
+        page.goto((folder / "report.html").as_uri())
+        assert set(page.locator("h2").all_inner_texts()) == {f"data={name}" for name in NAMES[:2]}
+        page.evaluate(
+            "document.querySelectorAll('details').forEach((part) => { part.open = true; })"
+        )
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+        cells = page.locator("#law-1 td[data-name]")
+        for typed, flops in (("3.3e17", 3.3e17), ("7,7e22", 7.7e22)):
+            page.fill("#budget", typed)
+            expected = [text for _, text in fits[0].predict(flops).rows()]
+            for shown, text in zip(cells.all_inner_texts(), expected, strict=True):
+                # Within the rounding of the last digit.
+                assert words(shown) == pytest.approx(words(text), rel=0.01)
+        page.fill("#budget", "lots")
+        assert set(cells.all_inner_texts()) == {"–"}
+        browser.close()
+    assert not problems
