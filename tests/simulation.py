@@ -61,3 +61,31 @@ def logs(truth=TRUTH, *, runs=14, records=400, noise=0.02, seed=0, top=1e19):
         columns = {"step": 20 * step, "params": params, "tokens": step * interval}
         parts.append(pd.DataFrame({"run": f"run-{number}", **columns, "train_loss": loss}))
     return pd.concat(parts, ignore_index=True)
+
+
+def sound_study(seed):
+    """A study without the paper's biases, with a random surface, noise, grid and ladder."""
+    rng = np.random.default_rng([seed, 99])
+    alpha, beta = rng.uniform(0.24, 0.45, 2)
+    # The two terms are placed so that 100M parameters are best with 10 to 40 tokens each.
+    size_term, tokens = rng.uniform(0.5, 1.0), 1e8 * rng.uniform(10, 40)
+    B = size_term * alpha / beta * tokens**beta
+    truth = Truth(rng.uniform(1.2, 2.2), size_term * 1e8**alpha, B, alpha, beta)
+    budgets = 10 ** rng.uniform(16.5, 18) * rng.choice([2, 3]) ** np.arange(
+        rng.integers(4, 11), dtype=float
+    )
+    runs = finals(
+        truth,
+        budgets,
+        noise=rng.choice([0.0005, 0.002, 0.005, 0.01]),
+        seed=seed,
+        sizes=rng.integers(5, 10),
+        ratio=rng.choice([2**0.5, 1.7, 2]),
+        shift=rng.uniform(-1, 1),
+    )
+    return truth, runs.assign(
+        size_convention="with-head",
+        lr=0.005 * (runs.params / 1e8) ** -0.33,
+        batch_tokens=(2048 * 150 * (runs.params / 1e8) ** 0.67).round(),
+        warmup_tokens=runs.params,
+    )

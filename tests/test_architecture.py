@@ -6,13 +6,13 @@ from pathlib import Path
 import isoflop
 
 SOURCE = Path(isoflop.__file__).parent
-LEAVES = {"errors", "files", "findings", "text", "units"}
-ANALYSIS = {"accounting", "runs", "laws", "audit"}
+LEAVES = {"errors", "files", "findings", "hardware", "text", "units"}
+ANALYSIS = {"accounting", "runs", "laws", "checks"}
 MAY_IMPORT = {
     "accounting": set(),
     "runs": {"accounting"},
     "laws": {"accounting", "runs"},
-    "audit": {"accounting", "runs", "laws"},
+    "checks": {"accounting", "runs", "laws"},
     "corpus": set(),
     "study": ANALYSIS | {"corpus"},
     "training": {"accounting", "corpus", "study"},

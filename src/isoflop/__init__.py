@@ -11,12 +11,16 @@ from isoflop.errors import InputError
 
 if TYPE_CHECKING:
     from isoflop.accounting import Shape
-    from isoflop.api import fit, hparams, noise, predict, report
+    from isoflop.api import audit, backtest, compare, fit, hparams, noise, predict, report
+    from isoflop.checks import Audit
     from isoflop.findings import Finding
+    from isoflop.laws.backtest import Backtest
+    from isoflop.laws.comparison import Comparison
     from isoflop.laws.estimate import Estimate
     from isoflop.laws.hparam_laws import Hparams
     from isoflop.laws.noise import Noise
-    from isoflop.laws.result import Fit, Prediction
+    from isoflop.laws.prediction import Prediction
+    from isoflop.laws.result import Fit
     from isoflop.reporting.figures import plot
     from isoflop.runs.load import read
     from isoflop.runs.table import RunTable
@@ -25,6 +29,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Audit",
+    "Backtest",
+    "Comparison",
     "Estimate",
     "Finding",
     "Fit",
@@ -34,6 +41,9 @@ __all__ = [
     "Prediction",
     "RunTable",
     "Shape",
+    "audit",
+    "backtest",
+    "compare",
     "fit",
     "hparams",
     "load_fit",
@@ -48,14 +58,18 @@ __all__ = [
 # Names load on first use, so that `isoflop --help` does not wait for NumPy and pandas.
 _MODULES = {
     "accounting": ["Shape"],
-    "api": ["fit", "hparams", "noise", "predict", "report"],
+    "checks": ["Audit"],
+    "laws.backtest": ["Backtest"],
+    "laws.comparison": ["Comparison"],
+    "laws.prediction": ["Prediction"],
+    "api": ["audit", "backtest", "compare", "fit", "hparams", "noise", "predict", "report"],
     "reporting.figures": ["plot"],
     "saved": ["load_fit", "save_fit"],
     "laws.hparam_laws": ["Hparams"],
     "laws.noise": ["Noise"],
     "findings": ["Finding"],
     "laws.estimate": ["Estimate"],
-    "laws.result": ["Fit", "Prediction"],
+    "laws.result": ["Fit"],
     "runs.load": ["read"],
     "runs.table": ["RunTable"],
 }

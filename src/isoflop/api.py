@@ -8,19 +8,26 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
-from isoflop.accounting import SIZE_CONVENTIONS
+from isoflop.accounting import SIZE_CONVENTIONS, SizeConvention
+from isoflop.checks import Audit, run_checks
+from isoflop.checks.evidence import Evidence
 from isoflop.errors import InputError, suggest
+from isoflop.findings import Finding, by_severity
+from isoflop.laws.backtest import Backtest, forecast_largest
+from isoflop.laws.comparison import Comparison, compare_fits
 from isoflop.laws.estimator import SURFACES, Estimator
 from isoflop.laws.hparams import fit_hparams, study_settings
 from isoflop.laws.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
-from isoflop.laws.noise import Noise, seed_noise
+from isoflop.laws.noise import Noise, given_noise, seed_noise
 from isoflop.laws.points import Points, isoflop_points
+from isoflop.laws.published_fits import NAMES, published_fit
 from isoflop.laws.recount import recount
 from isoflop.laws.repeats import seed_repeats
-from isoflop.laws.result import Fit
+from isoflop.laws.result import Amount, Fit
 from isoflop.runs.load import Runs, Texts, as_list, read
 from isoflop.runs.select import split
 from isoflop.runs.table import RunTable, has
@@ -43,7 +50,7 @@ class Reading(TypedDict, total=False):
 class Options(Reading, total=False):
     """The options of every verb that fits (docs/python.md)."""
 
-    size: str | None
+    size: SizeConvention | None
     method: str
     interval: str
     noise: str | float | os.PathLike[str] | Noise
@@ -82,29 +89,30 @@ def _estimator(options: Mapping[str, Any]) -> Estimator:
     return Estimator(**settings)
 
 
-def _points(table: RunTable, estimator: Estimator, size: str | None) -> Points:
+def _points(table: RunTable, estimator: Estimator, size: SizeConvention | None) -> Points:
     points = isoflop_points(table, as_measured=estimator.method in SURFACES)
     if size and size not in SIZE_CONVENTIONS:
         raise InputError(f"--size: '{size}' is not known. {suggest(size, SIZE_CONVENTIONS)}")
     return recount(points, size) if size else points
 
 
-def _fit(table: RunTable, options: Mapping[str, Any]) -> Fit:
+def _evidence(table: RunTable, options: Mapping[str, Any]) -> Evidence:
     estimator = _estimator(options)
-    points = _points(table, estimator, options.get("size"))
-    law = estimator.fit(points)
-    law = replace(
-        law,
-        hparams=study_settings(points),
-        findings=table.findings + law.findings,
-        group=table.group,
-    )
+    return Evidence(_points(table, estimator, options.get("size")), estimator=estimator)
+
+
+def _fit(table: RunTable, options: Mapping[str, Any], evidence: Evidence | None = None) -> Fit:
+    evidence = evidence or _evidence(table, options)
+    points, estimator = evidence.points, evidence.estimator
+    law = replace(estimator.fit(points), hparams=study_settings(points), group=table.group)
     if (sweep := options.get("sweep")) is not None:
-        return _with_sweep(law, points, read(sweep), estimator)
-    if has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
+        law = _with_sweep(law, points, read(sweep), estimator)
+    elif has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
         with suppress(InputError):  # a study may sweep something else, or be unfinished
-            return _with_sweep(law, points, table, estimator)
-    return law
+            law = _with_sweep(law, points, table, estimator)
+    checked = run_checks(replace(evidence, fit=law))
+    findings = by_severity([*checked.findings, *table.findings, *law.findings])
+    return replace(law, findings=findings, not_checked=checked.not_checked)
 
 
 def _with_sweep(law: Fit, points: Points, sweep: RunTable, estimator: Estimator) -> Fit:
@@ -131,22 +139,89 @@ def fit(runs: Runs, **options: Unpack[Options]) -> Any:
     return _each(runs, options, lambda table: _fit(table, options))
 
 
+def is_made(source: object) -> bool:
+    """Whether `source` is a fit, a saved fit or the name of a published law, and not runs."""
+    is_published = isinstance(source, str) and source.lower() in NAMES and not Path(source).exists()
+    return isinstance(source, Fit) or is_published or is_saved_fit(source)
+
+
 def _fits(source: Any, options: Mapping[str, Any]) -> Any:
     """The fit of runs, or one that is already made."""
-    if not isinstance(source, Fit) and not is_saved_fit(source):
+    if not is_made(source):
         return fit(source, **options)
     if options:
         raise InputError(
             f"A fit is already made, so --{min(options).replace('_', '-')} cannot apply. Fit the "
             "runs again with it."
         )
-    return source if isinstance(source, Fit) else load_fit(source)
+    if isinstance(source, Fit):
+        return source
+    return load_fit(source) if is_saved_fit(source) else published_fit(source.lower())
 
 
-def predict(source: Runs | Fit, flops: float | str, **options: Unpack[Options]) -> Any:
-    """A `Prediction` from runs, a `Fit` or a saved fit."""
+def predict(source: Runs | Fit, flops: Amount = None, **options: Any) -> Any:
+    """A `Prediction` from runs, a fit, a saved fit, or the name of a published law.
+
+    Takes the keywords of `Fit.predict`, and for runs those of `fit`.
+    """
+    question = {
+        name: options.pop(name) for name in signature(Fit.predict).parameters if name in options
+    }
     fits = _fits(source, options)
-    return [law.predict(flops) for law in fits] if isinstance(fits, list) else fits.predict(flops)
+    if isinstance(fits, list):
+        return [law.predict(flops, **question) for law in fits]
+    return fits.predict(flops, **question)
+
+
+def audit(runs: Runs, **options: Unpack[Options]) -> Any:
+    """What may bias a study, as an `Audit`. Runs that allow no law yet are checked too."""
+
+    def verb(table: RunTable) -> Audit:
+        evidence = _evidence(table, options)
+        given_noise(evidence.estimator.noise)
+        try:
+            law = _fit(table, options, evidence)
+        except InputError as error:
+            checked = run_checks(evidence)
+            no_law = Finding("no-law", "error", f"No law can be fitted: {error}")
+            findings = by_severity(
+                [no_law, *checked.findings, *table.findings, *evidence.points.findings]
+            )
+            return Audit(findings, checked.not_checked, table.group)
+        return Audit(law.findings, law.not_checked, table.group)
+
+    return _each(runs, options, verb)
+
+
+def backtest(runs: Runs, **options: Unpack[Options]) -> Any:
+    """Forecasts of the largest budget from the smaller ones, as a `Backtest`."""
+
+    def verb(table: RunTable) -> Backtest:
+        evidence = _evidence(table, options)
+        whole = evidence.estimator.fit(evidence.points)
+        return replace(
+            forecast_largest(evidence.points, evidence.estimator, whole), group=table.group
+        )
+
+    return _each(runs, options, verb)
+
+
+def compare(
+    runs: Runs, *, baseline: str | None = None, **options: Unpack[Options]
+) -> list[Comparison]:
+    """Each group of `by` against the one whose value is `baseline`, by default the first."""
+    fits = fit(runs, **options)
+    if not isinstance(fits, list) or len(fits) < 2:
+        raise InputError(
+            "There is one group only. Name the column that tells them apart with --by; for "
+            "several files it is 'source'."
+        )
+    names = {",".join(map(str, law.group.values())): law for law in fits}
+    if baseline is not None and str(baseline) not in names:
+        raise InputError(
+            f"--baseline: there is no group '{baseline}'. {suggest(str(baseline), names)}"
+        )
+    return compare_fits(fits, fits[0] if baseline is None else names[str(baseline)])
 
 
 def report(
@@ -164,7 +239,15 @@ def report(
 
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: the report is a page, so end its name in .html.")
-    shown = _each(runs, options, lambda table: Experiment(table, _fit(table, options)))
+
+    def verb(table: RunTable) -> Experiment:
+        evidence, test = _evidence(table, options), None
+        law = _fit(table, options, evidence)
+        with suppress(InputError):  # too few budgets to hold any back
+            test = forecast_largest(evidence.points, evidence.estimator, law)
+        return Experiment(table, law, test)
+
+    shown = _each(runs, options, verb)
     experiments = shown if isinstance(shown, list) else [shown]
     write_report(experiments, Path(out), Path(figures) if figures else None)
     return [experiment.fit for experiment in shown] if isinstance(shown, list) else shown.fit

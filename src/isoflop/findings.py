@@ -1,7 +1,8 @@
 """What the package has to say about a study besides its numbers."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 from isoflop.text import wrap
 
@@ -25,3 +26,18 @@ class Finding:
     def __str__(self) -> str:
         words = " ".join(filter(None, [self.message, self.bias, self.remedy]))
         return wrap(f"{self.severity} [{self.code}] {words}", rest="    ")
+
+
+@dataclass(frozen=True)
+class NotChecked:
+    """A check that lacks the columns in `needs`."""
+
+    code: str
+    needs: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"Not checked: {self.code}. Add {', '.join(self.needs)}."
+
+
+def by_severity(findings: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(sorted(findings, key=lambda finding: get_args(Severity).index(finding.severity)))

@@ -100,9 +100,9 @@ def test_recounting_the_head_matches_the_experiment_that_counted_it(paper_points
         kaplan, counted = (
             [f"dataset={dataset}", f"experiment={name}"] for name in ("kaplan", "head-flops")
         )
-        recounted = isoflop.fit(paper_points, where=kaplan, size="with-head")
+        recounted = isoflop.fit(paper_points, where=kaplan, size="with-head", interval="paper")
         assert recounted.exponent.value == pytest.approx(
-            isoflop.fit(paper_points, where=counted).exponent.value, abs=0.02
+            isoflop.fit(paper_points, where=counted, interval="paper").exponent.value, abs=0.02
         )
     with pytest.raises(isoflop.InputError, match="needs 'width'"):
         isoflop.fit(finals(), set={"size_convention": "no-head"}, size="with-head")

@@ -58,14 +58,12 @@ def test_an_optimum_on_the_edge_is_flagged_and_left_out():
 
 
 def test_ideal_tuning_recovers_the_truth_of_a_mistuned_study():
-    runs = finals(budgets=1e16 * 2.0 ** np.arange(9), sizes=11).assign(
-        lr=lambda f: best(f.params, 1)[0], batch_size=512
-    )
+    runs = finals(budgets=1e16 * 2.0 ** np.arange(9), sizes=11).assign(lr=0.004, batch_size=16)
     runs["loss"] += mistuning(runs.params, runs.tokens, runs.lr, runs.batch_size)
     trials = sweep(np.geomspace(1.4e6, 1e9, 12), ratios=2.0 ** np.arange(1, 9))
     law = isoflop.fit(runs, sweep=trials, noise=0.001)
-    assert abs(law.ideal_tuning.observed_exponent.value - TRUTH.exponent) > 0.03
-    assert law.ideal_tuning.exponent.value == pytest.approx(TRUTH.exponent, abs=0.012)
+    assert abs(law.ideal_tuning.observed_exponent.value - TRUTH.exponent) > 0.02
+    assert law.ideal_tuning.exponent.value == pytest.approx(TRUTH.exponent, abs=0.005)
     assert law.predict(1e19).hparams.source == "the sweep"
 
 

@@ -32,8 +32,8 @@ def written(tmp_path_factory):
     return folder, fits
 
 
-def words(text):
-    return [readings(word).get(".", word) for word in re.split("[ ()]+", text)]
+def numbers(text):
+    return [readings(word)["."] for word in re.findall(r"\d[\d.e-]*[KMBT]?", text)]
 
 
 def texts(path):
@@ -90,7 +90,8 @@ def test_the_page_in_a_browser(written):
             expected = [text for _, text in fits[0].predict(flops).rows()]
             for shown, text in zip(cells.all_inner_texts(), expected, strict=True):
                 # Within the rounding of the last digit.
-                assert words(shown) == pytest.approx(words(text), rel=0.01)
+                assert numbers(shown) == pytest.approx(numbers(text), rel=0.01)
+                assert shown.endswith("*") == text.endswith("*")
         page.fill("#budget", "lots")
         assert set(cells.all_inner_texts()) == {"–"}
         browser.close()

@@ -1,9 +1,12 @@
 """The commands that analyse runs."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 import isoflop
-from isoflop.cli.options import Fitting, Json, Reading, Runs
+from isoflop.cli.options import Asking, Fitting, Json, Reading, Runs
 from isoflop.cli.output import say, show
 from isoflop.errors import InputError
 from isoflop.text import wrap
@@ -32,27 +35,71 @@ def fit(
 
 
 def predict(
-    source: Runs,
+    source: Annotated[
+        list[str],
+        Parameter(help="Runs, a saved fit, or hoffmann, porian, kaplan or kaplan-adjusted."),
+    ],
     /,
     *,
-    flops: str,
+    asking: Asking = Asking(),
     reading: Reading = Reading(),
     fitting: Fitting = Fitting(),
     json: Json = False,
 ) -> None:
-    """Forecast size, tokens, loss and hyperparameters for a budget.
+    """Forecast size, tokens, loss and hyperparameters.
 
-    Example: isoflop predict runs.csv --flops 1e21
+    Example: isoflop predict runs.csv --gpus 64 --gpu H100 --hours 240
     """
-    from isoflop.saved import is_saved_fit
+    from isoflop.api import is_made
 
-    is_made = len(source) == 1 and is_saved_fit(source[0]) and reading == Reading()
+    made = len(source) == 1 and is_made(source[0])
+    if made and reading != Reading():
+        raise InputError(f"{source[0]} is a fit, so options for reading runs cannot apply.")
     show(
         isoflop.predict(
-            source[0] if is_made else reading.read(source), flops, **fitting.keywords()
+            source[0] if made else reading.read(source), **vars(asking), **fitting.keywords()
         ),
         json,
     )
+
+
+def audit(
+    runs: Runs, /, *, reading: Reading = Reading(), fitting: Fitting = Fitting(), json: Json = False
+) -> None:
+    """Say what may bias a study, and what to do about it.
+
+    Example: isoflop audit runs.csv --set warmup_tokens=1.5B
+    """
+    show(isoflop.audit(reading.read(runs), **fitting.keywords()), json)
+
+
+def backtest(
+    runs: Runs, /, *, reading: Reading = Reading(), fitting: Fitting = Fitting(), json: Json = False
+) -> None:
+    """Forecast the largest budget from the smaller ones.
+
+    Example: isoflop backtest runs.csv
+    """
+    show(isoflop.backtest(reading.read(runs), **fitting.keywords()), json)
+
+
+def compare(
+    runs: Runs,
+    /,
+    *,
+    baseline: str | None = None,
+    reading: Reading = Reading(),
+    fitting: Fitting = Fitting(),
+    json: Json = False,
+) -> None:
+    """Set laws side by side, with the compute that one saves over another.
+
+    Example: isoflop compare runs.csv --by optimizer --baseline adamw
+
+    Args:
+        baseline: The group that the others are measured against (default: the first).
+    """
+    show(isoflop.compare(reading.read(runs), baseline=baseline, **fitting.keywords()), json)
 
 
 def hparams(
@@ -150,4 +197,4 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
     say(f"Wrote {out}")
 
 
-COMMANDS = (fit, predict, hparams, noise, report, import_, paper)
+COMMANDS = (fit, predict, audit, backtest, compare, hparams, noise, report, import_, paper)

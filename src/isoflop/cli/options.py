@@ -68,6 +68,29 @@ class Reading:
         return table
 
 
+@Parameter(name="*", group=Group("Question", sort_key=0))
+@dataclass
+class Asking:
+    flops: str | None = None
+    """The budget."""
+    gpus: str | None = None
+    """Or this many devices (default: 1)."""
+    gpu: str | None = None
+    """Their type, such as A100 or H100, or their peak FLOP/s."""
+    hours: str | None = None
+    """How long they run."""
+    utilization: Annotated[str | None, Parameter(alias="--utilisation")] = None
+    """The share of their peak that training reaches (default: 0.4)."""
+    loss: str | None = None
+    """Or a target loss, for the budget that reaches it."""
+    params: str | None = None
+    """A fixed size, to see its price."""
+    tokens: str | None = None
+    """A fixed amount of data, to see its price."""
+    inference_tokens: str | None = None
+    """The tokens that the model will serve."""
+
+
 @Parameter(name="*", group=Group("Fitting", sort_key=2), json_list=False)
 @dataclass
 class Fitting:
@@ -79,8 +102,8 @@ class Fitting:
         None
     )
     """How optima are found (default: auto). surface-tied sets alpha = beta."""
-    interval: Literal["paper"] | None = None
-    """What the intervals take in."""
+    interval: Literal["calibrated", "paper"] | None = None
+    """calibrated (default), or paper for loss noise alone."""
     noise: str | None = None
     """The standard deviation of a loss, a file of repeated runs, ramp, ramp-openwebtext2, or auto
     (default).

@@ -10,7 +10,9 @@ def say(line: str) -> None:
 
 
 def print_json(content: Any) -> None:
-    print(json.dumps(content, indent=1, allow_nan=False))
+    # JSON has no infinity; an unbounded end of an interval becomes null.
+    finite = json.loads(json.dumps(content), parse_constant=lambda name: None)
+    print(json.dumps(finite, indent=1))
 
 
 def show(result: Any, as_json: bool) -> None:

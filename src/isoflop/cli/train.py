@@ -144,7 +144,7 @@ def run(study: Path, /) -> int:
         page := settings.folder / "report.html",
         figures=settings.folder / "figures",
     )
-    print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]), sep="\n\n")
+    print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]).answer(), sep="\n\n")
     say(f"\nReport: {page}\nPicture: {settings.folder / 'figures' / 'isoflop-curves.png'}")
     return int(any(folder.status().state == "failed" for folder in folders))
 

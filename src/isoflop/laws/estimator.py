@@ -1,12 +1,19 @@
 """From IsoFLOP points to a law."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from isoflop.accounting import PAPER_SHAPES, Shape
 from isoflop.errors import InputError, listing, suggest
 from isoflop.findings import Finding
+from isoflop.laws.calibration import (
+    calibrated_line,
+    prior_spread,
+    surface_spread,
+)
 from isoflop.laws.cost import accuracy_by_cost, cost
 from isoflop.laws.locate import LOCATORS
 from isoflop.laws.loss_law import fit_loss_law
@@ -14,20 +21,22 @@ from isoflop.laws.noise import Noise, estimate_noise, given_noise
 from isoflop.laws.optima import Optima, find_optima
 from isoflop.laws.points import Points
 from isoflop.laws.power import PowerLaw, r_squared, weighted_line
+from isoflop.laws.recount import infer_convention
 from isoflop.laws.result import Fit
 from isoflop.laws.surface import fit_surface
+from isoflop.laws.valley import Valley, measure_valley
 from isoflop.units import plural, scientific
 
 SURFACES = ("surface", "surface-tied")
 METHODS = ("auto", *LOCATORS, *SURFACES)
-INTERVALS = ("paper",)
+INTERVALS = ("calibrated", "paper")
 MIN_BUDGETS = 3
 
 
 @dataclass(frozen=True)
 class Estimator:
     method: str = "auto"
-    interval: str = "paper"
+    interval: str = "calibrated"
     noise: str | float | Noise = "auto"
     seed: int = 0
 
@@ -63,7 +72,8 @@ class Estimator:
             interval=self.interval,
             noise=noise,
             seed=self.seed,
-            size_convention=points.size_convention,
+            size_convention=points.size_convention or infer_convention(points.frame),
+            largest_shape=_largest_shape(points),
             cost_flops=cost(points.frame),
             findings=(*points.findings, *parts.pop("findings")),
             **parts,
@@ -80,7 +90,10 @@ class Estimator:
         used = optima.used[:first]
         x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
         weights = np.array([o.log_std for o in used], float) ** -2
-        return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), weights)
+        if self.interval == "paper":
+            return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), weights)
+        spacing = np.mean([np.diff(np.log(o.curve.params)).mean() for o in used])
+        return calibrated_line(x, y, optima.size_errors[:first], weights, float(spacing), self.seed)
 
     def _isoflop(self, points: Points, method: str, noise: Noise) -> dict[str, Any]:
         if points.layout == "scattered":
@@ -100,11 +113,14 @@ class Estimator:
             )
         flops, y = np.array([o.flops for o in used]), np.log([o.params.value for o in used])
         laws = {first: self.line(optima, first) for first in range(MIN_BUDGETS, len(used) + 1)}
+        calibration_seed = self.seed if self.interval == "calibrated" else None
+        loss_law = fit_loss_law(
+            flops, np.log([o.loss.value for o in used]), optima.loss_draws, calibration_seed
+        )
         return {
+            "valley": measure_valley(used, loss_law, float(laws[len(used)].slope[0]), self.seed),
             "params_law": laws[len(used)],
-            "loss_law": fit_loss_law(
-                flops, np.log([o.loss.value for o in used]), optima.loss_draws
-            ),
+            "loss_law": loss_law,
             "r2": r_squared(laws[len(used)], np.log(flops), y),
             "optima": optima.budgets,
             "flops_per_param_token": tuple((o.flops, o.flops_per_param_token) for o in used),
@@ -121,7 +137,18 @@ class Estimator:
         params_law, loss_law = surface.frontier(
             float(np.exp(points.log_flops.mean())), per_param_token
         )
+        if self.interval == "calibrated":
+            x, rng, draws = (
+                points.log_flops,
+                np.random.default_rng([self.seed, 4]),
+                len(surface.E) - 1,
+            )
+            params_law = replace(params_law, spread=prior_spread(x, rng, draws))
+            loss_law = replace(
+                loss_law, spread=surface_spread(x, np.log(loss), residual, rng, draws)
+            )
         return {
+            "valley": Valley(surface.alpha + surface.beta, float(params_law.slope[0])),
             "params_law": params_law,
             "loss_law": loss_law,
             "surface": surface,
@@ -134,6 +161,19 @@ class Estimator:
             ),
             "findings": (),
         }
+
+
+def _largest_shape(points: Points) -> Shape:
+    """The family that suggested shapes keep to; the paper's, where the runs do not say."""
+    largest = int(np.argmax(points.log_params))
+    names = [field.name for field in fields(Shape) if field.name in points.frame]
+    values = {
+        name: pd.to_numeric(points.frame[name].iloc[largest], errors="coerce") for name in names
+    }
+    known = {name: int(value) for name, value in values.items() if 1 <= value < 1e7}
+    if not {"depth", "width"} <= known.keys():
+        known |= {"depth": PAPER_SHAPES[-1].depth, "width": PAPER_SHAPES[-1].width}
+    return Shape(**known)
 
 
 def _dropped(optima: Optima) -> list[Finding]:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from isoflop.laws.calibration import loss_errors
 from isoflop.laws.estimate import Draws, Estimate, Floats
 from isoflop.laws.huber import fit_huber, predict
-from isoflop.laws.power import PowerLaw
+from isoflop.laws.power import PowerLaw, Spread
 
 DRAWS = 200
 MIN_CHECK_BUDGETS = 6
@@ -30,6 +31,7 @@ class LossLaw:
     floor: Draws
     excess: PowerLaw
     check: Extrapolation | None = None
+    spread: Spread | None = None
 
     @property
     def irreducible(self) -> Estimate:
@@ -45,8 +47,27 @@ class LossLaw:
         floor = self.irreducible
         return floor.low > 0.5 * floor.high and floor.value > 0.01
 
-    def draws(self, flops: float) -> Floats:
-        return self.floor + np.exp(np.minimum(self.excess.log_draws(flops), 100))
+    def scatter(self, flops: float) -> Floats:
+        """The factor by which a measured loss may lie off each draw's curve."""
+        return (
+            np.exp(np.clip(self.spread.draws(np.log(flops)), -5, 5))
+            if self.spread
+            else np.ones(len(self.floor))
+        )
+
+    def draws(self, flops: float, useful_share: float | Floats = 1.0) -> Floats:
+        """The loss, if only a share of the compute is as useful as at the best size."""
+        log_excess = self.excess.log_draws(flops) + self.excess.slope * np.log(useful_share)
+        return (self.floor + np.exp(np.minimum(log_excess, 100))) * self.scatter(flops)
+
+    def log_flops_for(self, loss: float, near: float | None = None) -> Floats:
+        """The log compute that reaches a loss; infinite for a draw whose floor lies above it."""
+        excess = loss / (self.scatter(near) if near else 1) - self.floor
+        slope = np.minimum(self.excess.slope, -1e-6)
+        log_flops = (
+            self.excess.centre + (np.log(np.maximum(excess, 1e-300)) - self.excess.level) / slope
+        )
+        return np.where(excess > 0, log_flops, np.inf)
 
     def at(self, flops: float) -> Estimate:
         draws = self.draws(flops)
@@ -69,8 +90,10 @@ class LossLaw:
         )
 
 
-def fit_loss_law(flops: Floats, log_loss: Floats, log_loss_draws: Floats) -> LossLaw:
-    """`log_loss_draws` has a row for each budget."""
+def fit_loss_law(
+    flops: Floats, log_loss: Floats, log_loss_draws: Floats, seed: int | None
+) -> LossLaw:
+    """`log_loss_draws` has a row for each budget. With a `seed` the intervals are calibrated."""
     # Centred, the level and the exponent are nearly independent; raw, the fit is ill-conditioned.
     centre = float(np.log(flops).mean())
     x = np.log(flops) - centre
@@ -89,7 +112,12 @@ def fit_loss_law(flops: Floats, log_loss: Floats, log_loss_draws: Floats) -> Los
         theta[rows][np.argmin(loss[rows])] for rows in np.split(np.arange(len(theta)), 2)
     )
 
-    targets = log_loss_draws[:, :DRAWS].T
+    targets, spread = log_loss_draws[:, :DRAWS].T, None
+    if seed is not None:
+        fitted, shares = predict(design, best[None])
+        tangents = np.einsum("tn,tnp->np", shares[:, 0], design)
+        errors, spread = loss_errors(np.log(flops), log_loss, fitted[0], tangents, targets.T, seed)
+        targets = log_loss + errors.T
     # A start whose floor has all but vanished could never find one again.
     start = best if best[0] > log_loss.min() - 3 else starts[0]
     refits, _ = fit_huber(
@@ -106,7 +134,7 @@ def fit_loss_law(flops: Floats, log_loss: Floats, log_loss_draws: Floats) -> Los
         forecast, measured = np.exp(predict(design, partial[None])[0][0, -1]), np.exp(log_loss[-1])
         gain = np.exp(log_loss[lower][-1]) - measured
         check = Extrapolation(*map(float, (flops[lower][-1], flops[-1], forecast, measured, gain)))
-    return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check)
+    return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check, spread)
 
 
 _FLOOR_SHARES = (0.3, 0.6, 0.9)

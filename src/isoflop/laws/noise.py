@@ -21,7 +21,7 @@ RAMPS = {"ramp": ((3.0, 7.0), (0.002, 0.05)), "ramp-openwebtext2": ((3.0, 6.0), 
 FLOOR = 1e-4
 GUESS = 0.01 / 3
 # Points around a minimum that a low-order polynomial can be expected to follow.
-WINDOW = 6
+WINDOW = 5
 MIN_SEED_DOF = 5
 
 

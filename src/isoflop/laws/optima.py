@@ -40,8 +40,7 @@ class Optimum:
     reason: str | None
     curve: Curve
     warmup_tokens: float | None = None
-    batch_tokens: float | None = None
-    """The study's settings, interpolated to the best size."""
+    """The study's warmup, interpolated to the best size."""
 
     @property
     def flops_per_param_token(self) -> float:
@@ -57,6 +56,8 @@ class Optima:
     budgets: tuple[Optimum, ...]
     size_draws: Floats
     loss_draws: Floats
+    size_errors: Floats
+    """Draws of how far the median of `size_draws` would move if the study were repeated."""
 
     @property
     def used(self) -> list[Optimum]:
@@ -72,36 +73,44 @@ def find_optima(
     normal = np.random.default_rng(seed).standard_normal((len(loss), DRAWS)).T
     noisy = np.vstack([loss, loss + normal * noise.at(loss) / np.sqrt(seeds)])
     log_loss = np.log(np.maximum(noisy, loss / 100))
-    known = [role for role in ("warmup_tokens", "batch_tokens") if role in points.frame]
-    settings = {
-        role: values for role in known if np.isfinite(values := points.frame[role].to_numpy()).all()
-    }
+    warmup = points.frame["warmup_tokens"].to_numpy() if "warmup_tokens" in points.frame else None
     budgets, draws = [], []
     for rows in points.by_budget():
         curve = Curve(*(tuple(values[rows].tolist()) for values in (params, tokens, loss)))
         minima = locate(points, log_loss, rows) if len(curve.loss) >= MIN_SIZES else None
         optimum, *samples = _optimum(float(flops[rows.start]), curve, minima, allow_one_sided)
-        place = np.log(optimum.params.value), points.log_params[rows]
-        at_best = {
-            role: float(np.interp(*place, values[rows])) for role, values in settings.items()
-        }
-        budgets.append(replace(optimum, **at_best))  # type: ignore[arg-type]
-        draws += [samples] * optimum.used
-    stacked = np.array(draws).reshape(-1, 2, DRAWS)
-    return Optima(tuple(budgets), stacked[:, 0], stacked[:, 1])
+        if warmup is not None and np.isfinite(warmup[rows]).all():
+            at_best = np.interp(np.log(optimum.params.value), points.log_params[rows], warmup[rows])
+            optimum = replace(optimum, warmup_tokens=float(at_best))
+        budgets.append(optimum)
+        if optimum.used:
+            kept, sizes, lowest = samples
+            # The median averages over noise, and so varies less than single draws do. Its own
+            # error is their linear part (the infinitesimal jackknife; Efron, 2014).
+            response = np.linalg.lstsq(
+                normal[kept, rows] - normal[kept, rows].mean(axis=0), sizes - sizes.mean()
+            )[0]
+            draws.append([sizes, lowest, normal[:, rows] @ response])
+    stacked = np.array(draws).reshape(-1, 3, DRAWS)
+    return Optima(tuple(budgets), *stacked.transpose(1, 0, 2))
 
 
 def _optimum(
     flops: float, curve: Curve, minima: tuple[Floats, Floats] | None, allow_one_sided: bool
-) -> tuple[Optimum, Floats, Floats]:
+) -> tuple[Optimum, np.ndarray, Floats, Floats]:
     x, best = np.log(curve.params), int(np.argmin(curve.loss))
 
-    def dropped(reason: str) -> tuple[Optimum, Floats, Floats]:
+    def dropped(reason: str) -> tuple[Optimum, np.ndarray, Floats, Floats]:
         params, tokens, lowest = (
             Estimate(values[best], min(values), max(values))
             for values in (curve.params, curve.tokens, curve.loss)
         )
-        return Optimum(flops, params, tokens, lowest, None, False, reason, curve), x[:0], x[:0]
+        return (
+            Optimum(flops, params, tokens, lowest, None, False, reason, curve),
+            x[:0],
+            x[:0],
+            x[:0],
+        )
 
     if minima is None:
         return dropped(f"only {plural(len(x), 'size')}; {MIN_SIZES} are needed")
@@ -124,4 +133,4 @@ def _optimum(
     best_loss = Estimate.of(lowest[0], lowest[kept]).map(np.exp)
     refilled = np.resize(kept, DRAWS)
     optimum = Optimum(flops, params, tokens, best_loss, float(log_std), True, None, curve)
-    return optimum, sizes[refilled], lowest[refilled]
+    return optimum, refilled - 1, sizes[refilled], lowest[refilled]

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from isoflop.accounting import SizeConvention
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
 from isoflop.laws import budgets as grid
@@ -35,7 +36,7 @@ class Points:
 
     frame: pd.DataFrame
     layout: Layout
-    size_convention: str | None
+    size_convention: SizeConvention | None
     findings: tuple[Finding, ...]
     repeats: Repeats
     """Every measurement of the study that was repeated with several seeds."""
@@ -238,7 +239,7 @@ def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:
     ]
 
 
-def _size_convention(table: RunTable, rows: pd.DataFrame) -> str | None:
+def _size_convention(table: RunTable, rows: pd.DataFrame) -> SizeConvention | None:
     if "size_convention" not in rows:
         return None
     stated = sorted(table.frame["size_convention"].dropna().unique())

@@ -8,12 +8,36 @@ from isoflop.laws.estimate import Draws, Estimate, Floats
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """How far a measurement may lie from a law, in logs: its own error, and the trend's bend."""
+
+    first: float
+    last: float
+    error: Draws
+    bend: Draws
+
+    @classmethod
+    def of(cls, log_x: Floats, error: Floats, bend: Floats) -> "Spread":
+        return cls(float(log_x.min()), float(log_x.max()), np.append(0, error), np.append(0, bend))
+
+    def draws(self, log_x: float) -> Floats:
+        # The variance, at a distance beyond the data, of an integrated Wiener process about the
+        # least-squares line through its span.
+        span, beyond = self.last - self.first, max(log_x - self.last, self.first - log_x, 0)
+        variance = (
+            span**3 / 105 + 11 / 105 * span**2 * beyond + 13 / 35 * span * beyond**2 + beyond**3 / 3
+        )
+        return self.error + self.bend * np.sqrt(variance)
+
+
+@dataclass(frozen=True, eq=False)
 class PowerLaw:
     """log y = level + slope · (log x − centre). Entry 0 is the estimate; the rest are draws."""
 
     centre: float
     level: Draws
     slope: Draws
+    spread: Spread | None = None
 
     @property
     def exponent(self) -> Estimate:
@@ -21,14 +45,18 @@ class PowerLaw:
 
     @property
     def coefficient(self) -> Estimate:
-        return self.at(1.0)
+        return _exp(self.level - self.slope * self.centre)
 
     def log_draws(self, x: float) -> Floats:
-        return self.level + self.slope * (np.log(x) - self.centre)
+        trend = self.level + self.slope * (np.log(x) - self.centre)
+        return trend + self.spread.draws(np.log(x)) if self.spread else trend
 
     def at(self, x: float) -> Estimate:
-        draws = self.log_draws(x)
-        return Estimate.of(draws[0], draws[1:]).map(lambda value: np.exp(np.clip(value, -300, 300)))
+        return _exp(self.log_draws(x))
+
+
+def _exp(logs: Floats) -> Estimate:
+    return Estimate.of(logs[0], logs[1:]).map(lambda value: np.exp(np.clip(value, -300, 300)))
 
 
 def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:

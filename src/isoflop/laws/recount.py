@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import Akima1DInterpolator
 
-from isoflop.accounting import FLOPS_PER_PARAM_TOKEN, SIZE_CONVENTIONS, Shape, size_offset
+from isoflop.accounting import (
+    FLOPS_PER_PARAM_TOKEN,
+    SIZE_CONVENTIONS,
+    Shape,
+    SizeConvention,
+    size_offset,
+)
 from isoflop.errors import InputError
 from isoflop.findings import Finding
 from isoflop.laws.curves import NEAREST
@@ -22,6 +28,7 @@ _NEEDS = {
 }
 # Other models' blocks hold about as many weights as the paper's, to within this factor.
 _BLOCK_TOLERANCE = 1.5
+_TOLD_APART: tuple[SizeConvention, ...] = ("with-head", "no-head", "total", "with-attention")
 
 
 def _offset(frame: pd.DataFrame, convention: str) -> np.ndarray:
@@ -36,7 +43,7 @@ def _offset(frame: pd.DataFrame, convention: str) -> np.ndarray:
     return np.asarray(size_offset(convention, *shape))  # type: ignore[arg-type]
 
 
-def infer_convention(frame: pd.DataFrame) -> str | None:
+def infer_convention(frame: pd.DataFrame) -> SizeConvention | None:
     """The convention under which sizes match their shapes, if one clearly does.
 
     What a size holds beyond its blocks, in units of vocabulary × width, tells no head (0) from a
@@ -50,8 +57,8 @@ def infer_convention(frame: pd.DataFrame) -> str | None:
     params, depth, width, vocab_size = rows[(rows > 0).all(axis=1)].T
     if not len(params):
         return None
-    misses = {}
-    for convention in ("with-head", "no-head", "total", "with-attention")[: 4 if seq_len else 3]:
+    misses: dict[SizeConvention, float] = {}
+    for convention in _TOLD_APART[: 4 if seq_len else 3]:
         blocks = (
             params - size_offset(convention, depth, width, vocab_size, seq_len) - vocab_size * width
         )
@@ -64,7 +71,7 @@ def infer_convention(frame: pd.DataFrame) -> str | None:
     return best if clear else None
 
 
-def recount(points: Points, convention: str) -> Points:
+def recount(points: Points, convention: SizeConvention) -> Points:
     """The points with their sizes counted anew, each size interpolated back to the budgets."""
     frame = points.frame
     current = points.size_convention or infer_convention(frame)

@@ -21,10 +21,13 @@ class Repeats(NamedTuple):
     dof: Floats
 
 
+NO_REPEATS = Repeats(*np.empty((3, 0)))
+
+
 def seed_repeats(frame: pd.DataFrame) -> Repeats:
     """The mean and variance over seeds wherever the same setting was measured at the same point."""
     if "seed" not in frame or frame["seed"].nunique() < 2:
-        return Repeats(*np.empty((3, 0)))
+        return NO_REPEATS
     if "warmup_tokens" in frame and "tokens" in frame:
         frame = frame[~(frame["tokens"] < frame["warmup_tokens"])]
     progress = "step" if "step" in frame else "tokens"

@@ -5,54 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from isoflop.findings import Finding
+from isoflop.accounting import Shape, SizeConvention
+from isoflop.errors import InputError
+from isoflop.findings import Finding, NotChecked
+from isoflop.hardware import cluster_flops
 from isoflop.laws.cost import Accuracy
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.hparam_laws import Advice, Hparams
+from isoflop.laws.hparam_laws import Hparams
 from isoflop.laws.ideal_tuning import IdealTuning
 from isoflop.laws.loss_law import LossLaw
 from isoflop.laws.noise import Noise
 from isoflop.laws.optima import Optimum
 from isoflop.laws.power import PowerLaw
+from isoflop.laws.prediction import Prediction
+from isoflop.laws.questions import Question, answer
 from isoflop.laws.surface import Surface
+from isoflop.laws.valley import Valley
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns, wrap
 from isoflop.units import count, parse_positive, scientific
 
+FAR = 100
 
-@dataclass(frozen=True, repr=False)
-class Prediction(Printable):
-    flops: float
-    params: Estimate
-    tokens: Estimate
-    tokens_per_param: Estimate
-    loss: Estimate
-    hparams: Advice | None
-    extrapolation: float
-    """The budget over the nearest measured one; 1 inside the measured range."""
-    group: dict[str, Scalar] = field(default_factory=dict)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "group"}
-
-    def rows(self) -> list[tuple[str, str]]:
-        return [
-            ("parameters", self.params.text(count)),
-            ("tokens", self.tokens.text(count)),
-            ("tokens per parameter", self.tokens_per_param.text(count)),
-            ("loss", self.loss.text()),
-            *(self.hparams.rows() if self.hparams else ()),
-        ]
-
-    def __str__(self) -> str:
-        notes = [wrap(self.hparams.note())] if self.hparams else []
-        return "\n".join(
-            [
-                f"For {scientific(self.flops)} FLOPs, with 95% intervals:",
-                columns(self.rows()),
-                *notes,
-            ]
-        )
+Amount = float | str | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,21 +36,24 @@ class Fit(Printable):
 
     params_law: PowerLaw
     loss_law: LossLaw
+    valley: Valley
     r2: float
     optima: tuple[Optimum, ...]
     flops_per_param_token: tuple[tuple[float, float], ...]
     """At each used budget, 6 unless the study counts FLOPs in its own way."""
+    largest_shape: Shape
     method: str
     interval: str
     noise: Noise
     seed: int
-    size_convention: str | None
+    size_convention: SizeConvention | None
     cost_flops: float
     surface: Surface | None = None
     accuracy: tuple[Accuracy, ...] = ()
     hparams: Hparams | None = None
     ideal_tuning: IdealTuning | None = None
     findings: tuple[Finding, ...] = ()
+    not_checked: tuple[NotChecked, ...] = ()
     group: dict[str, Scalar] = field(default_factory=dict)
 
     @property
@@ -86,21 +64,58 @@ class Fit(Printable):
     def flops_range(self) -> tuple[float, float]:
         return self.flops_per_param_token[0][0], self.flops_per_param_token[-1][0]
 
-    def predict(self, flops: float | str) -> Prediction:
-        budget = parse_positive(flops, "--flops")
-        cost = np.interp(budget, *np.array(self.flops_per_param_token).T)
-        params = self.params_law.at(budget)
-        tokens = params.map(lambda size: budget / (cost * size))
-        return Prediction(
-            flops=budget,
-            params=params,
-            tokens=tokens,
-            tokens_per_param=params.map(lambda size: budget / (cost * size**2)),
-            loss=self.loss_law.at(budget),
-            hparams=self.hparams.predict(params.value, tokens.value) if self.hparams else None,
-            extrapolation=float(budget / np.clip(budget, *self.flops_range)),
-            group=self.group,
-        )
+    @property
+    def far(self) -> float:
+        """A forecast is far at this many times the data: 100, or a narrower study's own span."""
+        return float(np.clip(self.flops_range[1] / self.flops_range[0], 10, FAR))
+
+    def cost_at(self, flops: float) -> float:
+        """FLOPs for one parameter and token."""
+        return float(np.interp(flops, *np.array(self.flops_per_param_token).T))
+
+    def predict(
+        self,
+        flops: Amount = None,
+        *,
+        loss: Amount = None,
+        params: Amount = None,
+        tokens: Amount = None,
+        inference_tokens: Amount = None,
+        gpus: Amount = None,
+        gpu: Amount = None,
+        hours: Amount = None,
+        utilization: Amount = None,
+    ) -> Prediction:
+        """The model to train. Numbers may be typed, like "1.3B".
+
+        Args:
+            flops: The budget.
+            loss: Or a target loss, for the budget that reaches it.
+            params: A fixed size. Alone, it asks for the budget at which that size is best.
+            tokens: A fixed amount of data, likewise.
+            inference_tokens: The tokens that the model will serve.
+            gpus: With `gpu` and `hours`, the budget in hardware.
+            gpu: A type such as "H100", or a peak FLOP/s.
+            hours: How long the devices run.
+            utilization: The share of their peak that training reaches; by default 0.4.
+        """
+        if any(value is not None for value in (gpus, gpu, hours, utilization)):
+            if flops is not None:
+                raise InputError("Give the budget either as --flops or as hardware, not both.")
+            flops = cluster_flops(gpus, gpu, hours, utilization)
+        asked = {
+            "flops": flops,
+            "loss": loss,
+            "params": params,
+            "tokens": tokens,
+            "inference_tokens": inference_tokens,
+        }
+        numbers = {
+            name: parse_positive(value, f"--{name.replace('_', '-')}")
+            for name, value in asked.items()
+            if value is not None
+        }
+        return answer(self, Question(**numbers))
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -122,6 +137,7 @@ class Fit(Printable):
             "seed": self.seed,
             "size_convention": self.size_convention,
             "findings": [asdict(finding) for finding in self.findings],
+            "not_checked": [asdict(check) for check in self.not_checked],
         }
 
     def summary(self) -> list[str]:
@@ -158,4 +174,8 @@ class Fit(Printable):
             else []
         )
         head = "\n".join(wrap(line, rest="    ") for line in self.summary())
-        return "\n\n".join([head, *table, *map(str, self.findings)])
+        codes = ", ".join(check.code for check in self.not_checked)
+        skipped = [wrap(f"Not checked for lack of columns: {codes}. See: isoflop audit")] * bool(
+            codes
+        )
+        return "\n\n".join([head, *table, *map(str, self.findings), *skipped])

@@ -85,7 +85,9 @@ def fit_surface(
         (np.log(floor), *[np.log((typical - floor) / 2)] * 2, power, power)[: design.shape[2]]
         for floor, power in product((0.4 * lowest, 0.8 * lowest), (0.2, 0.6))
     ]
-    theta, loss = fit_huber(design, target, np.ones(len(x)), np.array(starts))
+    # Without draws only a rough estimate is wanted, and quickly.
+    limits: dict[str, Any] = {} if draws else {"tolerance": 1e-4, "steps": 40}
+    theta, loss = fit_huber(design, target, np.ones(len(x)), np.array(starts), **limits)
     best = theta[np.argmin(loss)]
     if best[3:].min() < MIN_EXPONENT:
         raise InputError(

@@ -1,4 +1,1 @@
-"""Figures and the HTML page. Nothing here computes statistics.
-
-The folder is not called `report`, since that name belongs to the function `isoflop.report`.
-"""
+"""Figures and the HTML page. Nothing here computes statistics."""

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from isoflop.errors import InputError, suggest
+from isoflop.laws.backtest import Backtest
 from isoflop.laws.hparam_laws import Hparams
 from isoflop.laws.noise import Noise
 from isoflop.laws.result import Fit
@@ -15,7 +16,7 @@ from isoflop.reporting import plots
 from isoflop.reporting.style import panels, styled
 from isoflop.runs.table import RunTable, curves
 
-Source = Fit | RunTable | Hparams | Noise
+Source = Fit | RunTable | Hparams | Noise | Backtest
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,12 @@ PLOTS = {
         _fit(),
     ),
     "loss-law": Plot("Best loss", _BAND, plots.loss_law, _fit()),
+    "backtest": Plot(
+        "Backtest",
+        "The largest budget, forecast from the smaller ones alone.",
+        plots.backtest,
+        lambda source: source if isinstance(source, Backtest) else None,
+    ),
     "training-curves": Plot(
         "Training curves",
         "Smoothed loss of each run, darker for larger models.",
@@ -92,8 +99,8 @@ PLOTS = {
 def plot(source: Source, figure: str = "isoflop-curves", ax: Axes | None = None) -> Axes:
     """Draw one of the report's figures, on `ax` or on a new figure (`.figure.savefig(...)`).
 
-    `source` is a fit; `training-curves` takes a run table, and the sweep and noise figures also
-    take the results of `hparams` and `noise`.
+    `source` is a fit. `training-curves` takes a run table, `backtest` a backtest, and the sweep and
+    noise figures also take the results of `hparams` and `noise`.
     """
     if figure not in PLOTS:
         raise InputError(f"There is no figure '{figure}'. {suggest(figure, PLOTS)}")

@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 
 from isoflop.files import replacing
+from isoflop.laws.backtest import Backtest
 from isoflop.laws.result import Fit
 from isoflop.reporting.figures import PLOTS, plot
 from isoflop.reporting.grids import losses_together, side_by_side
@@ -26,13 +27,13 @@ FORECAST_FACTOR = 10
 # written twice. The table reaches this many decades below and above the data.
 DECADES_BELOW, DECADES_ABOVE, STEPS_PER_DECADE = 2, 12, 20
 FILE_FORMATS = ("svg", "pdf", "png")
-_SEVERITIES = ("error", "warning", "info")
 
 
 @dataclass(frozen=True)
 class Experiment:
     table: RunTable
     fit: Fit
+    backtest: Backtest | None
 
 
 def write_report(experiments: list[Experiment], path: Path, figure_folder: Path | None) -> None:
@@ -59,8 +60,8 @@ def write_report(experiments: list[Experiment], path: Path, figure_folder: Path 
         pictures = [
             picture(plot(source, name).figure, prefix + name, entry.title, entry.caption)
             for name, entry in PLOTS.items()
-            for source in (experiment.fit, experiment.table)
-            if entry.subject(source) is not None
+            for source in (experiment.fit, experiment.table, experiment.backtest)
+            if source and entry.subject(source) is not None
         ]
         sections.append(_section(experiment) | {"pictures": pictures})
     together = []
@@ -103,7 +104,8 @@ def _section(experiment: Experiment) -> dict[str, Any]:
         "label": group_label(fit.group),
         "fit": fit,
         "table": experiment.table,
-        "findings": sorted(fit.findings, key=lambda finding: _SEVERITIES.index(finding.severity)),
+        "findings": fit.findings,
+        "backtest": experiment.backtest,
         "lookup": _lookup(fit),
     }
 
@@ -123,6 +125,8 @@ def _lookup(fit: Fit) -> dict[str, Any]:
             "batch size": advice and advice.batch_size,
         }
         row = {name: astuple(estimate) for name, estimate in estimates.items() if estimate}
+        low_size, high_size = forecast.near_optimal_params
+        row["sizes wasting under 5%"] = (low_size, low_size, high_size)
         if advice:
             row |= {
                 name: (value,) * 3
@@ -139,5 +143,6 @@ def _lookup(fit: Fit) -> dict[str, Any]:
         "perDecade": STEPS_PER_DECADE,
         "rows": rows,
         "range": fit.flops_range,
+        "far": fit.far,
         "batchUnit": unit,
     }

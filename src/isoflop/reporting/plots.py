@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
+from isoflop.laws.backtest import Backtest
 from isoflop.laws.curves import smoothed
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.hparam_laws import Hparams
@@ -34,10 +35,19 @@ def _band(axes: Axes, x: Any, estimates: list[Estimate], label: str, colour: str
     axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
 
 
-def _bars(axes: Axes, x: Any, estimates: list[Estimate], **style: Any) -> None:
+def _bars(
+    axes: Axes,
+    x: Any,
+    estimates: list[Estimate],
+    fmt: str = "o",
+    color: str = "black",
+    label: str | None = None,
+) -> None:
     if estimates:
         value, low, high = np.array([(e.value, e.low, e.high) for e in estimates]).T
-        axes.errorbar(x, value, [value - low, high - value], **style)
+        axes.errorbar(
+            x, value, [value - low, high - value], fmt=fmt, color=color, label=label, linewidth=0.8
+        )
 
 
 def isoflop_curves(axes: Axes, fit: Fit) -> None:
@@ -214,6 +224,25 @@ def accuracy(axes: Axes, fit: Fit) -> None:
     errors.set_ylabel("Error of N* in % (squares)", color=SECOND)
     errors.set_ylim(bottom=0)
     errors.grid(False)
+
+
+def backtest(axes: Axes, test: Backtest) -> None:
+    forecasts = test.forecasts
+    if test.params:
+        x = [forecast.fitted_to_flops for forecast in forecasts]
+        _bars(axes, x, [f.params for f in forecasts if f.params], color=MAIN, label="Forecast")
+        axes.axhline(forecasts[0].measured_params, color=SECOND, label="Measured")
+        log_axis(axes.xaxis, "Largest budget in the fit (FLOPs)", scientific)
+        log_axis(axes.yaxis, f"Best size at {scientific(forecasts[0].flops)} FLOPs", count)
+    else:
+        x = [forecast.flops for forecast in forecasts]
+        _bars(axes, x, [forecast.loss for forecast in forecasts], color=MAIN, label="Forecast")
+        axes.plot(
+            x, [f.measured_loss for f in forecasts], "x", color=SECOND, label="Measured", zorder=3
+        )
+        log_axis(axes.xaxis, "FLOPs", scientific)
+        axes.set_ylabel("Loss")
+    _legend_above(axes)
 
 
 def seed_noise(axes: Axes, noise: Noise) -> None:

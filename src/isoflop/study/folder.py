@@ -104,13 +104,13 @@ def write_index(plan: Plan) -> None:
     if index.exists():
         read_json(index, layout.FORMAT)
     runs = [
-        {"id": job.run.id, "columns": _columns(plan, job), "budgets": list(job.budgets.items())}
+        {"id": job.run.id, "columns": run_columns(plan, job), "budgets": list(job.budgets.items())}
         for job in plan.jobs
     ]
     write_json(index, {"format": layout.FORMAT, "runs": runs})
 
 
-def _columns(plan: Plan, job: Job) -> dict[str, Any]:
+def run_columns(plan: Plan, job: Job) -> dict[str, Any]:
     run, shape, convention = job.run, job.run.shape, plan.study.models.size_convention
     return {
         "recipe": plan.study.recipe,
@@ -120,6 +120,8 @@ def _columns(plan: Plan, job: Job) -> dict[str, Any]:
         "width": shape.width,
         "vocab_size": shape.vocab_size,
         "seq_len": shape.seq_len,
+        "heads": shape.heads,
+        "ffn_multiple": shape.ffn_multiple,
         "batch_size": run.batch_size,
         "lr": run.lr,
         "beta2": run.beta2,

@@ -3,6 +3,14 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import pandas as pd
+
+from isoflop.checks import DESIGN_CHECKS, run_checks
+from isoflop.checks.evidence import Evidence
+from isoflop.findings import Finding
+from isoflop.laws.points import Points
+from isoflop.laws.repeats import NO_REPEATS
+from isoflop.study.folder import run_columns
 from isoflop.study.plan import Plan
 from isoflop.text import Printable, columns, wrap
 from isoflop.units import count, plural, scientific
@@ -34,6 +42,7 @@ class Summary(Printable):
     disk_bytes: int
     budgets: list[float]
     runs: list[PlannedRun]
+    findings: tuple[Finding, ...]
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -56,7 +65,9 @@ class Summary(Printable):
             )
             for run in self.runs
         ]
-        return "\n".join(map(wrap, lines)) + "\n\n" + columns([head, *rows])
+        return "\n\n".join(
+            ["\n".join(map(wrap, lines)), columns([head, *rows]), *map(str, self.findings)]
+        )
 
 
 def summarise(plan: Plan) -> Summary:
@@ -87,4 +98,22 @@ def summarise(plan: Plan) -> Summary:
         disk_bytes=plan.checkpoint_bytes,
         budgets=sorted({budget for run in runs for budget in run.budgets}),
         runs=runs,
+        findings=design_findings(plan),
     )
+
+
+def design_findings(plan: Plan) -> tuple[Finding, ...]:
+    """The audit's checks that need no losses, with the optimum at 20 tokens a parameter."""
+    rows = [
+        run_columns(plan, job)
+        | {
+            "flops": budget,
+            "tokens": step * job.run.batch_tokens,
+            "batch_tokens": job.run.batch_tokens,
+        }
+        for job in plan.jobs
+        for step, budget in job.budgets.items()
+    ]
+    frame = pd.DataFrame(rows).sort_values(["flops", "params"])
+    points = Points(frame, "budgets", plan.study.models.size_convention, (), NO_REPEATS)
+    return run_checks(Evidence(points), DESIGN_CHECKS).findings

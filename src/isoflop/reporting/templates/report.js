@@ -25,6 +25,7 @@ function cellText(name, lookup, place) {
     : below[name].map((value, i) => value * (above[name][i] / value) ** (place % 1));
   const style = { loss: (value) => value.toFixed(3), beta2: String }[name] || amount;
   const [value, low, high] = values.map(style);
+  if (name.startsWith("sizes")) return `${low} to ${high}`;
   const unit = { "batch size": ` ${lookup.batchUnit}`, warmup: " tokens" }[name] || "";
   const isSetting = unit || name === "beta2" || name === "learning rate";
   const range = values[1] === values[2] ? "" : ` (${low} to ${high})`;
@@ -50,6 +51,7 @@ function update() {
     const beyond = flops / lookup.range[1];
     section.querySelector(".reach").textContent =
       known && beyond > 1.05 ? `This is ${amount(beyond)} times the largest budget measured.` : "";
+    section.querySelector(".reach").classList.toggle("far", beyond > lookup.far);
   }
   document.getElementById("problem").textContent = problem;
 }

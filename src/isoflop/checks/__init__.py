@@ -1,0 +1,59 @@
+"""Findings about a study. A check is a small function from `Evidence` to a finding or None."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from isoflop.checks import curves, design, trend
+from isoflop.checks.evidence import Evidence, Unchecked
+from isoflop.findings import Finding, NotChecked, by_severity
+from isoflop.runs.table import Scalar
+from isoflop.text import Printable, wrap
+
+# These need no losses, so `plan` applies them before anything is trained.
+DESIGN_CHECKS = (
+    design.head_not_counted,
+    design.warmup_too_long,
+    design.hparams_not_scaled,
+    design.beta2_too_low,
+    design.repeated_data,
+)
+CHECKS = (
+    *DESIGN_CHECKS,
+    curves.edge_minimum,
+    curves.three_points,
+    curves.outlier,
+    trend.bending_trend,
+    trend.estimators_disagree,
+    trend.poor_surface,
+    trend.loss_law_misses,
+    trend.floor_not_identified,
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Printable):
+    findings: tuple[Finding, ...]
+    not_checked: tuple[NotChecked, ...]
+    group: dict[str, Scalar] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "group"}
+
+    def __str__(self) -> str:
+        clean = all(finding.severity == "info" for finding in self.findings)
+        verdict = ["No check that could be made raised a warning."] * clean
+        skipped = [wrap(str(check), rest="    ") for check in self.not_checked]
+        return "\n\n".join(
+            [*verdict, *map(str, self.findings), *["\n".join(skipped)] * bool(skipped)]
+        )
+
+
+def run_checks(evidence: Evidence, checks: tuple[Any, ...] = CHECKS) -> Audit:
+    findings, not_checked = [], []
+    for check in checks:
+        try:
+            if finding := check(evidence):
+                findings.append(finding)
+        except Unchecked as missing:
+            not_checked.append(NotChecked(check.__name__.replace("_", "-"), missing.args))
+    return Audit(by_severity(findings), tuple(not_checked))

@@ -1,0 +1,106 @@
+"""Checks of the single IsoFLOP curves."""
+
+import numpy as np
+
+from isoflop.checks.evidence import Evidence, is_common
+from isoflop.errors import listing
+from isoflop.findings import Finding
+from isoflop.units import count, plural, scientific
+
+NEIGHBOURS = 20
+# An outlier lies this many standard errors, and this share of the loss, from its neighbours.
+OUTLIER_ERRORS, OUTLIER_SHARE = 5, 0.005
+MAX_OUTLIER_POINTS = 2000
+
+
+def edge_minimum(evidence: Evidence) -> Finding | None:
+    # A chosen grid is expected to reach past the sizes at its ends.
+    if not evidence.fit or evidence.fit.surface or evidence.points.layout == "curves":
+        return None
+    edges = [
+        o
+        for o in evidence.fit.optima
+        if len(o.curve.loss) > 2 and np.argmin(o.curve.loss) in (0, len(o.curve.loss) - 1)
+    ]
+    if not edges:
+        return None
+    return Finding(
+        "edge-minimum",
+        "warning",
+        f"At {listing(scientific(o.flops) for o in edges)} FLOPs the lowest loss belongs to the "
+        "smallest or largest size.",
+        "The budgets that remain are those whose optimum suits the ladder, which pulls the law "
+        "towards the ladder.",
+        "Add a size beyond that end.",
+        {"budgets": len(edges)},
+    )
+
+
+def three_points(evidence: Evidence) -> Finding | None:
+    thin = np.array([len(optimum.curve.loss) == 3 for optimum in evidence.used])
+    if not thin.any():
+        return None
+    budgets = listing(scientific(o.flops) for o in evidence.used if len(o.curve.loss) == 3)
+    return Finding(
+        "three-points",
+        "warning" if is_common(thin) else "info",
+        f"At {budgets} FLOPs the minimum rests on three sizes, which any parabola fits.",
+        "It is drawn towards the middle size, and its noise cannot be seen.",
+        "Add a size on each side.",
+        {"budgets": int(thin.sum())},
+    )
+
+
+def outlier(evidence: Evidence) -> Finding | None:
+    """Each point against a local polynomial in log N and log D through its neighbours alone."""
+    frame, loss = evidence.points.frame, evidence.column("loss")
+    if not 12 <= len(loss) <= MAX_OUTLIER_POINTS:
+        return None
+    place = np.log(np.column_stack([evidence.column("params"), evidence.column("tokens")]))
+    offsets = place[None] - place[:, None]
+    near = np.argsort((offsets**2).sum(axis=2), axis=1, kind="stable")[:, 1 : NEIGHBOURS + 1]
+    x, y = np.take_along_axis(offsets, near[..., None], axis=1).transpose(2, 0, 1)
+    degree = 3 if near.shape[1] >= 16 else 2
+    design = np.stack(
+        [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)], axis=2
+    )
+    solver = np.linalg.solve(design.mT @ design + 1e-9 * np.eye(design.shape[2]), design.mT)
+    targets = np.log(loss)[near][..., None]
+    coefficients = solver @ targets
+    roughness = np.sqrt(
+        ((targets - design @ coefficients) ** 2).sum(axis=(1, 2))
+        / (near.shape[1] - design.shape[2])
+    )
+    miss = np.log(loss) - coefficients[:, 0, 0]
+    errors = np.abs(miss) / np.maximum(
+        roughness * np.sqrt(1 + (solver[:, 0] ** 2).sum(axis=1)), 1e-12
+    )
+    # Far up the wall of a curve, a miss is the polynomial's fault and moves no minimum.
+    lowest = np.concatenate(
+        [np.full(len(loss[rows]), loss[rows].min()) for rows in evidence.points.by_budget()]
+    )
+    matters = np.exp(coefficients[:, 0, 0]) < 1.15 * lowest
+    odd = np.flatnonzero((errors > OUTLIER_ERRORS) & (np.abs(miss) > OUTLIER_SHARE) & matters)
+    if not len(odd):
+        return None
+    odd = odd[np.argsort(-errors[odd])]
+    excess = loss - np.exp(coefficients[:, 0, 0])
+    names = [
+        (f"'{row['run']}', " if "run" in row else "")
+        + f"{count(row['params'])} at {scientific(row['flops'])} FLOPs ({excess[index]:+.3f})"
+        for index in odd
+        for row in [frame.iloc[index]]
+    ]
+    worst = frame.iloc[odd[0]]
+    return Finding(
+        "outlier",
+        "warning",
+        f"Unlike their neighbours, {plural(len(odd), 'point')}: {listing(names, 3)}.",
+        "A high loss pushes its budget's minimum away, and a low one draws it in.",
+        "Look for a loss spike and repeat the run, or leave it out with --where.",
+        {
+            "params": float(worst["params"]),
+            "flops": float(worst["flops"]),
+            "excess_loss": float(excess[odd[0]]),
+        },
+    )

@@ -1,0 +1,158 @@
+"""Checks of how a study was set up, the paper's three biases first."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from isoflop.checks.evidence import Evidence, Unchecked, is_common
+from isoflop.errors import InputError
+from isoflop.findings import Finding
+from isoflop.laws.recount import infer_convention, recount
+from isoflop.runs.table import has
+from isoflop.units import count
+
+# A head whose share changes by less than this along the ladder only shifts the law.
+HEAD_SHARE_CHANGE = 0.05
+# The paper's sound runs last at least five warmups (section 3.3).
+MIN_WARMUPS = 4
+# "Only a few hundred steps ... is likely too little" (section 3.5).
+MIN_STEPS = 500
+# Over a smaller range of sizes the best rate and batch size hardly change.
+MIN_SIZE_RANGE = 4
+# β₂ = 0.95 did harm at 128 sequences of 2,048 tokens and below (section 1).
+LOW_BETA2, SMALL_BATCH_TOKENS = 0.95, 128 * 2048
+# Up to four epochs cost little (Muennighoff et al., as the paper's appendix C cites them).
+HARMFUL_EPOCHS = 4
+
+_TOO_HIGH = "That raises the exponent, so forecasts give too large a model and too few tokens."
+
+
+def head_not_counted(evidence: Evidence) -> Finding | None:
+    points = evidence.points
+    if not (convention := points.size_convention or infer_convention(points.frame)):
+        raise Unchecked("size_convention (or depth, width and vocab_size that match the sizes)")
+    if convention != "no-head":
+        return None
+    message, numbers = "Sizes leave out the head", {}
+    remedy = "Add width and vocab_size, and refit with --size with-head."
+    if has(points.frame, "width") and has(points.frame, "vocab_size"):
+        head = evidence.column("width") * evidence.column("vocab_size")
+        share = head / (head + evidence.column("params"))
+        most, least = float(np.nanmax(share)), float(np.nanmin(share))
+        if most - least < HEAD_SHARE_CHANGE:
+            return None
+        message += (
+            f", which is {most:.0%} of the smallest model's FLOPs and {least:.0%} of the largest's"
+        )
+        numbers = {"largest_share": most, "smallest_share": least}
+        remedy = (
+            "Refit with --size with-head."
+            if evidence.fit
+            else 'Use the size convention "with-head".'
+        )
+        if evidence.fit:
+            with suppress(InputError):  # too few budgets may remain
+                counted = recount(replace(points, size_convention="no-head"), "with-head")
+                # Interpolated curves are rougher than the losses are noisy, so the noise carries
+                # over.
+                exponent = (
+                    replace(evidence.estimator, noise=evidence.fit.noise).fit(counted).exponent
+                )
+                message += f". With it counted, a = {exponent.text()}"
+                numbers["exponent_with_head"] = exponent.value
+    return Finding(
+        "head-not-counted",
+        "error",
+        f"{message}.",
+        f"Small models look cheaper than they are. {_TOO_HIGH}",
+        remedy,
+        numbers,
+    )
+
+
+def warmup_too_long(evidence: Evidence) -> Finding | None:
+    warmups = evidence.best[1] / np.maximum(evidence.at_best("warmup_tokens"), 1)
+    if not is_common(short := warmups < MIN_WARMUPS):
+        return None
+    return Finding(
+        "warmup-too-long",
+        "error",
+        f"At {short.sum()} of {len(short)} budgets the best run ends within {MIN_WARMUPS} warmups, "
+        f"the shortest after {warmups.min():.2g}.",
+        f"Small models need extra tokens to get out of the warmup. {_TOO_HIGH}",
+        "Warm up for about as many tokens as the model has parameters.",
+        {"budgets": int(short.sum()), "fewest_warmups": float(warmups.min())},
+    )
+
+
+def hparams_not_scaled(evidence: Evidence) -> Finding | None:
+    frame, params = evidence.points.frame, evidence.column("params")
+    batch_role = "batch_tokens" if has(frame, "batch_tokens") else "batch_size"
+    problems, numbers = [], {}
+    if (
+        has(frame, "lr")
+        and has(frame, batch_role)
+        and params.max() >= MIN_SIZE_RANGE * params.min()
+    ):
+        lr, batch = evidence.column("lr"), evidence.column(batch_role)
+        if all(np.nanmax(values) < 1.1 * np.nanmin(values) for values in (lr, batch)):
+            problems.append(
+                f"Sizes from {count(params.min())} to {count(params.max())} share one learning "
+                f"rate ({np.nanmax(lr):g}) and one batch size."
+            )
+            numbers["size_range"] = float(params.max() / params.min())
+    # Settings that a sweep chose need no rule of thumb.
+    swept = evidence.fit and evidence.fit.hparams and evidence.fit.hparams.optima and not problems
+    if has(frame, "batch_tokens") and not swept:
+        steps = evidence.best[1] / evidence.at_best("batch_tokens")
+        if is_common(few := steps < MIN_STEPS):
+            problems.append(
+                f"At {few.sum()} of {len(few)} budgets the best run has under {MIN_STEPS} steps, "
+                f"the shortest {steps.min():.0f}."
+            )
+            numbers["fewest_steps"] = float(steps.min())
+    if not problems:
+        evidence.need("lr", batch_role)
+        return None
+    return Finding(
+        "hparams-not-scaled",
+        "error",
+        " ".join(problems),
+        f"A batch that suits large models leaves small ones too few steps. {_TOO_HIGH}",
+        "Sweep the rate and batch size on the smaller sizes, and follow `isoflop hparams`.",
+        numbers,
+    )
+
+
+def beta2_too_low(evidence: Evidence) -> Finding | None:
+    evidence.need("beta2", "batch_tokens")
+    beta2, batch = evidence.at_best("beta2"), evidence.at_best("batch_tokens")
+    if not is_common(low := (beta2 <= LOW_BETA2) & (batch <= SMALL_BATCH_TOKENS)):
+        return None
+    return Finding(
+        "beta2-too-low",
+        "warning",
+        f"At {low.sum()} of {len(low)} budgets β₂ is {beta2[low].min():g} with batches of "
+        f"{count(batch[low].min())} tokens or so.",
+        "Small batches then train worse, which favours larger models at small budgets and lowers "
+        "the exponent.",
+        "Try β₂ = 0.99 for the small batches.",
+        {"beta2": float(beta2[low].min()), "batch_tokens": float(batch[low].min())},
+    )
+
+
+def repeated_data(evidence: Evidence) -> Finding | None:
+    evidence.need("corpus_tokens")
+    epochs = evidence.column("tokens") / evidence.column("corpus_tokens")
+    if (most := float(np.nanmax(epochs))) <= 1.01:
+        return None
+    return Finding(
+        "repeated-data",
+        "error" if most > HARMFUL_EPOCHS else "warning",
+        f"{(epochs > 1.01).sum()} of {len(epochs)} points saw data twice or more, up to {most:.2g} "
+        "epochs.",
+        f"Repeated tokens are worth less, most of all at large budgets. {_TOO_HIGH}",
+        "Use a larger corpus, or lower the largest budget.",
+        {"epochs": most},
+    )

@@ -1,0 +1,143 @@
+"""Checks of the fitted laws."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from isoflop.checks.evidence import Evidence
+from isoflop.errors import InputError
+from isoflop.findings import Finding
+from isoflop.laws.locate import LOCATORS
+from isoflop.laws.surface import fit_surface
+from isoflop.units import scientific
+
+# Exponents that differ by this much part by a factor of 1.6 over four decades of compute.
+EXPONENT_GAP = 0.05
+# A surface is compared on the points within this log size distance of the optimum.
+NEAR_OPTIMUM = 1.2
+POOR_R2 = 0.99
+# The loss law misses when it is off by this share of the improvement that it had to forecast.
+MISSED_SHARE = 0.15
+
+
+def bending_trend(evidence: Evidence) -> Finding | None:
+    if len(used := evidence.used) < 5:
+        return None
+    x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
+    x -= x.mean()
+    (bend, slope, _), covariance = np.polyfit(
+        x, y, 2, w=1 / np.array([o.log_std for o in used], float), cov=True
+    )
+    first, last = slope + 2 * bend * x[[0, -1]]
+    if abs(last - first) < 2 * EXPONENT_GAP or abs(bend) < stdtrit(len(x) - 3, 0.99) * np.sqrt(
+        covariance[0, 0]
+    ):
+        return None
+    return Finding(
+        "bending-trend",
+        "warning",
+        f"The optima do not lie on one power law: the local exponent goes from {first:.2f} to "
+        f"{last:.2f}.",
+        f"If that goes on, forecasts give too {'large' if last < first else 'small'} a model.",
+        "Mend what holds back the small runs, or refit without the smallest budgets.",
+        {"first_exponent": float(first), "last_exponent": float(last)},
+    )
+
+
+def estimators_disagree(evidence: Evidence) -> Finding | None:
+    if not (fit := evidence.fit) or len(evidence.used) < 3:
+        return None
+    points, others = evidence.points, {}
+    budgets = [
+        rows for rows, optimum in zip(points.by_budget(), fit.optima, strict=True) if optimum.used
+    ]
+    x, log_loss = np.log([o.flops for o in evidence.used]), np.log(evidence.column("loss"))[None]
+    minima = {
+        "akima": np.log([o.params.value for o in evidence.used])
+        if fit.method not in ("parabola", "envelope")
+        else None,
+        "parabola": None,
+    }
+    for method, known in minima.items():
+        y = (
+            np.array([LOCATORS[method](points, log_loss, rows)[0][0] for rows in budgets])
+            if known is None
+            else known
+        )
+        if method != fit.method and (found := np.isfinite(y)).sum() >= 3:
+            others[method] = float(np.polyfit(x[found], y[found], 1)[0])
+    if not fit.surface:
+        best = fit.params_law.level[0] + fit.params_law.slope[0] * (
+            points.log_flops - fit.params_law.centre
+        )
+        near = replace(points, frame=points.frame[np.abs(points.log_params - best) < NEAR_OPTIMUM])
+        with suppress(InputError):  # too few points near the optimum
+            surface = fit_surface(near, tied=False, seed=0, draws=0)[0]
+            others["surface"] = float(surface.beta[0] / (surface.alpha[0] + surface.beta[0]))
+    exponent = fit.exponent
+    apart = {
+        name: a
+        for name, a in others.items()
+        if abs(a - exponent.value) > EXPONENT_GAP and not exponent.covers(a)
+    }
+    if not apart:
+        return None
+    return Finding(
+        "estimators-disagree",
+        "warning",
+        f"{fit.method} gives a = {exponent.value:.3f}, but "
+        + " and ".join(f"{name} gives {a:.3f}" for name, a in apart.items())
+        + ".",
+        "The exponent depends on the method by more than its interval shows.",
+        "Look at the curves for skew or ragged points, and compare with --method.",
+        apart,
+    )
+
+
+def poor_surface(evidence: Evidence) -> Finding | None:
+    if not (fit := evidence.fit) or not fit.surface or fit.r2 >= POOR_R2:
+        return None
+    return Finding(
+        "poor-surface",
+        "warning",
+        f"The surface explains only {fit.r2:.1%} of the variance of the log loss.",
+        "Runs that it cannot describe, usually very short ones, raise β and with it the exponent.",
+        "Leave out the highest losses with --where, or separate experiments with --by.",
+        {"r2": fit.r2},
+    )
+
+
+def loss_law_misses(evidence: Evidence) -> Finding | None:
+    if not (fit := evidence.fit) or not (check := fit.loss_law.check):
+        return None
+    miss = check.forecast - check.measured
+    if abs(miss) <= max(
+        MISSED_SHARE * check.gain, 5 * float(fit.noise.at(np.array(check.measured)))
+    ):
+        return None
+    return Finding(
+        "loss-law-misses",
+        "warning",
+        f"Fitted up to {scientific(check.fitted_to_flops)} FLOPs, the loss law forecasts "
+        f"{check.forecast:.3f} at {scientific(check.flops)}, where {check.measured:.3f} was "
+        "measured.",
+        f"Its forecasts are likely too {'high' if miss > 0 else 'low'}.",
+        "In the paper this was a sign of poorly tuned small runs.",
+        {"forecast": check.forecast, "measured": check.measured},
+    )
+
+
+def floor_not_identified(evidence: Evidence) -> Finding | None:
+    if not evidence.fit or evidence.fit.loss_law.identified:
+        return None
+    floor = evidence.fit.loss_law.irreducible
+    return Finding(
+        "floor-not-identified",
+        "info",
+        f"The irreducible loss could be anything from {floor.low:.2f} to {floor.high:.2f}.",
+        "Losses far beyond the data are uncertain in both directions.",
+        "A wider range of budgets would show it.",
+        {"low": floor.low, "high": floor.high},
+    )

@@ -1,0 +1,54 @@
+"""From a number of accelerators and hours to FLOPs."""
+
+import re
+
+from isoflop.errors import InputError, suggest
+from isoflop.units import parse_number, parse_positive, readings
+
+# Peak FLOP/s for dense bfloat16 products, as nanochat and torchtitan list them. For any other
+# device, give its number.
+PEAK_FLOPS = {
+    "A100": 312e12,
+    "L40S": 362e12,
+    "H100-PCIe": 756e12,
+    "H100": 989e12,
+    "H200": 989e12,
+    "B200": 2250e12,
+    "GB200": 2500e12,
+    "MI250X": 383e12,
+    "MI300X": 1307e12,
+}
+UTILIZATION = 0.4
+
+
+def cluster_flops(
+    gpus: float | str | None,
+    gpu: float | str | None,
+    hours: float | str | None,
+    utilization: float | str | None,
+) -> float:
+    if gpu is None or hours is None:
+        raise InputError(
+            "A budget in hardware needs --gpu (a type, or its peak FLOP/s) and --hours."
+        )
+    if isinstance(gpu, str) and not readings(gpu):
+        peaks = {re.sub(r"\W", "", name.upper()): peak for name, peak in PEAK_FLOPS.items()}
+        if not (peak := peaks.get(re.sub(r"\W", "", gpu.upper()))):
+            raise InputError(
+                f"--gpu: '{gpu}' is not known. {suggest(gpu, PEAK_FLOPS)} Or give its peak FLOP/s."
+            )
+    elif (peak := parse_positive(gpu, "--gpu")) < 1e9:
+        raise InputError(
+            f"--gpu takes a type or a peak FLOP/s such as 989T, not {gpu}. The number of devices "
+            "is --gpus."
+        )
+    text = str(UTILIZATION if utilization is None else utilization).strip()
+    share = parse_number(text.removesuffix("%"), "--utilization") / (
+        100 if text.endswith("%") else 1
+    )
+    if not 0 < share <= 1:
+        raise InputError(f"--utilization is a share such as 0.4 or 40%, not {text}.")
+    devices = parse_positive(
+        parse_number(1 if gpus is None else gpus, "--gpus", whole=True), "--gpus"
+    )
+    return devices * peak * share * 3600 * parse_positive(hours, "--hours")

@@ -1,0 +1,104 @@
+"""A forecast, as it is returned and printed."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from isoflop.findings import Finding
+from isoflop.laws.estimate import Estimate
+from isoflop.laws.hparam_laws import Advice
+from isoflop.runs.table import Scalar
+from isoflop.text import Printable, columns, wrap
+from isoflop.units import count, scientific
+
+
+@dataclass(frozen=True)
+class SuggestedShape:
+    depth: int
+    width: int
+    params: int
+
+
+@dataclass(frozen=True)
+class ForInference:
+    """The model of the same loss for which training and inference together cost least."""
+
+    inference_tokens: float
+    params: Estimate
+    tokens: Estimate
+    training_flops: Estimate
+    saving: Estimate
+    """The share of all FLOPs that it saves over the model that is best for training alone."""
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction(Printable):
+    """Intervals are for what a study at this budget would measure."""
+
+    flops: Estimate
+    params: Estimate
+    tokens: Estimate
+    tokens_per_param: Estimate
+    loss: Estimate
+    near_optimal_params: tuple[float, float]
+    """The sizes around the best estimate that waste less than 5% of compute."""
+    compute_overhead: Estimate | None
+    """With a fixed size or amount of data: its compute over the best size's, for the same loss."""
+    shape: SuggestedShape
+    hparams: Advice | None
+    inference: ForInference | None
+    extrapolation: float
+    """The budget over the nearest measured one; 1 inside the measured range."""
+    findings: tuple[Finding, ...] = ()
+    group: dict[str, Scalar] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "group"}
+
+    def rows(self) -> list[tuple[str, str]]:
+        return [
+            ("parameters", self.params.text(count)),
+            ("tokens", self.tokens.text(count)),
+            ("tokens per parameter", self.tokens_per_param.text(count)),
+            ("loss", self.loss.text()),
+            ("sizes wasting under 5%", " to ".join(map(count, self.near_optimal_params))),
+            *(self.hparams.rows() if self.hparams else ()),
+        ]
+
+    def answer(self) -> str:
+        rows = self.rows()
+        rows.insert(
+            1,
+            (
+                "depth, width",
+                f"{self.shape.depth}, {self.shape.width} ({count(self.shape.params)})",
+            ),
+        )
+        if self.compute_overhead:
+            rows.append(
+                ("compute against the best", self.compute_overhead.text(lambda x: f"{count(x)}×"))
+            )
+        has_intervals = self.loss.low < self.loss.high or self.params.low < self.params.high
+        budget = self.flops.text(
+            lambda flops: scientific(flops) if math.isfinite(flops) else "never"
+        )
+        lines = [
+            f"For {budget} FLOPs" + ", with 95% intervals" * has_intervals + ":",
+            columns(rows),
+        ]
+        lines += [wrap(self.hparams.note())] if self.hparams else []
+        if best := self.inference:
+            rows = [
+                ("parameters", best.params.text(count)),
+                ("tokens", best.tokens.text(count)),
+                ("training FLOPs", best.training_flops.text(scientific)),
+                ("saves in all", best.saving.text("{:.0%}".format)),
+            ]
+            lines += [
+                f"\nThe same loss, with {count(best.inference_tokens)} tokens of inference:",
+                columns(rows),
+            ]
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return "\n\n".join([self.answer(), *map(str, self.findings)])

@@ -1,0 +1,224 @@
+"""Answering a question about a budget, a loss, a size or an amount of data from a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import brentq
+
+from isoflop.accounting import shape_near
+from isoflop.errors import InputError
+from isoflop.findings import Finding
+from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.prediction import ForInference, Prediction, SuggestedShape
+from isoflop.units import count, scientific
+
+if TYPE_CHECKING:
+    from isoflop.laws.result import Fit
+
+NEAR_OPTIMAL_WASTE = 0.05
+INFERENCE_FLOPS_PER_PARAM_TOKEN = 2
+# No curve says much about sizes this far from its minimum.
+FAR_FROM_OPTIMUM = 8
+_LOG_FLOPS = (0.0, 138.0)
+
+
+@dataclass(frozen=True)
+class Question:
+    """At most two of the first four are given."""
+
+    flops: float | None = None
+    loss: float | None = None
+    params: float | None = None
+    tokens: float | None = None
+    inference_tokens: float | None = None
+
+
+def answer(fit: "Fit", question: Question) -> Prediction:
+    given = [name for name in ("flops", "loss", "params", "tokens") if getattr(question, name)]
+    if not 1 <= len(given) <= 2 or given == ["flops", "loss"]:
+        raise InputError(
+            "Ask with a budget (--flops, or --gpus, --gpu and --hours) or a target --loss, each "
+            "optionally with --params or --tokens; or with --params, --tokens or both."
+        )
+    params, tokens = question.params, question.tokens
+    is_fixed = len(given) == 2
+    if question.inference_tokens and is_fixed:
+        raise InputError(
+            "--inference-tokens chooses the size and the tokens, so neither can be fixed."
+        )
+    flops = _budget(fit, question)
+    budget = flops.value
+    product = budget / fit.cost_at(budget)
+    overhead = None
+    if params or tokens:
+        params = params or product / (tokens or 1)
+        size = Estimate(params, params, params)
+        overhead, loss = _fixed_size(fit, budget, params)
+    else:
+        size, loss = fit.params_law.at(budget), fit.loss_law.at(budget)
+    length = size.map(lambda n: product / n)
+    if question.loss and is_fixed:  # the uncertain amount is then the one that is not fixed
+        amount = flops.map(
+            lambda c: c / fit.cost_at(budget) / (question.params or question.tokens or 1)
+        )
+        size, length = (size, amount) if question.params else (amount, length)
+    best = fit.params_law.at(budget).value
+    low, high = fit.valley.offsets_within(NEAR_OPTIMAL_WASTE)
+    aspect_ratio = fit.largest_shape.width / fit.largest_shape.depth
+    shape = shape_near(
+        min(size.value, 1e18),
+        fit.largest_shape,
+        aspect_ratio=aspect_ratio,
+        convention=fit.size_convention or "with-head",
+    )
+    extrapolation = float(budget / np.clip(budget, *fit.flops_range))
+    return Prediction(
+        flops=flops,
+        params=size,
+        tokens=length,
+        tokens_per_param=length.map(lambda d: d / size.value)
+        if question.loss and question.params
+        else size.map(lambda n: (tokens or product / n) / n),
+        loss=loss,
+        near_optimal_params=(float(best * np.exp(low)), float(best * np.exp(high))),
+        compute_overhead=overhead if is_fixed else None,
+        shape=SuggestedShape(
+            shape.depth, shape.width, shape.size(fit.size_convention or "with-head")
+        ),
+        hparams=fit.hparams.predict(size.value, length.value) if fit.hparams else None,
+        inference=_for_inference(fit, budget, question.inference_tokens)
+        if question.inference_tokens
+        else None,
+        extrapolation=extrapolation,
+        findings=(
+            *_cautions(fit, extrapolation, size.value / best),
+            *(f for f in fit.findings if f.severity != "info"),
+        ),
+        group=fit.group,
+    )
+
+
+def _solve(rising: Callable[[float], float]) -> float | None:
+    """The budget at which a function of the budget crosses zero."""
+    if not rising(np.exp(_LOG_FLOPS[0])) < 0 < rising(np.exp(_LOG_FLOPS[1])):
+        return None
+    return float(np.exp(brentq(lambda log_flops: rising(np.exp(log_flops)), *_LOG_FLOPS)))
+
+
+def _budget(fit: "Fit", question: Question) -> Estimate:
+    params, tokens = question.params, question.tokens
+    if question.loss:
+        return _budget_for_loss(fit, question.loss, params, tokens)
+
+    def best_size(flops: float) -> float:
+        return float(fit.params_law.log_draws(flops)[0])
+
+    budget = question.flops
+    if params and tokens:
+        budget = _solve(lambda flops: flops / fit.cost_at(flops) - params * tokens)
+    elif params and not budget:
+        budget = _solve(lambda flops: best_size(flops) - np.log(params))
+    elif tokens and not budget:
+        budget = _solve(
+            lambda flops: np.log(flops / fit.cost_at(flops) / tokens) - best_size(flops)
+        )
+    if not budget:
+        raise InputError(
+            "Under this law that size or amount of data suits no budget. Give --flops too."
+        )
+    return Estimate(budget, budget, budget)
+
+
+def _budget_for_loss(
+    fit: "Fit", loss: float, params: float | None, tokens: float | None
+) -> Estimate:
+    law = fit.loss_law
+    if loss <= law.floor[0] or not (budget := _solve(lambda flops: loss - law.draws(flops)[0])):
+        raise InputError(
+            f"--loss {loss:g} is out of this law's reach: its floor is {law.irreducible.text()}. "
+            "Ask for another loss."
+        )
+    log_flops = law.log_flops_for(loss, near=budget)
+    if params or tokens:
+        size = fit.params_law.log_draws(budget)[: len(log_flops)]
+        if params:
+            offset, valley = np.log(params) - size, fit.valley
+        else:
+            offset, valley = (
+                np.log((tokens or 1) * fit.cost_at(budget) / budget) + size,
+                fit.valley.mirrored(),
+            )
+        log_flops = log_flops + offset + valley.equal_loss_tokens(offset)
+        if not np.isfinite(log_flops[0]):
+            raise InputError(
+                f"With {count(params or tokens or 0)} {'parameters' if params else 'tokens'} no "
+                f"budget reaches a loss of {loss:g}. Allow more."
+            )
+    bounded = Estimate.of(log_flops[0], np.minimum(log_flops[1:], _LOG_FLOPS[1]))
+    return bounded.map(lambda value: np.exp(value) if value < _LOG_FLOPS[1] - 1 else np.inf)
+
+
+def _fixed_size(fit: "Fit", flops: float, params: float) -> tuple[Estimate, Estimate]:
+    """The compute overhead of a size at a budget, and its loss."""
+    draws = len(fit.loss_law.floor)
+    waste = np.minimum(
+        fit.valley.log_waste(np.log(params) - fit.params_law.log_draws(flops)[:draws]), 50
+    )
+    if fit.surface:
+        loss = fit.surface.draws(
+            params, flops / fit.cost_at(flops) / params
+        ) * fit.loss_law.scatter(flops)
+    else:
+        loss = fit.loss_law.draws(flops, np.exp(-waste))
+    return Estimate.of(waste[0], waste[1:]).map(np.exp), Estimate.of(loss[0], loss[1:])
+
+
+def _for_inference(fit: "Fit", flops: float, inference_tokens: float) -> ForInference:
+    """Along the curve of equal loss, the lowest 6ND + 2N · inference tokens."""
+    size = np.exp(fit.params_law.log_draws(flops)[: len(fit.loss_law.floor)])
+    offsets = np.linspace(0, -6, 601)[:, None]
+    training = flops * np.exp(np.minimum(offsets + fit.valley.equal_loss_tokens(offsets), 100))
+    total = training + INFERENCE_FLOPS_PER_PARAM_TOKEN * inference_tokens * size * np.exp(offsets)
+    best = total.argmin(axis=0), np.arange(len(size))
+    params = size * np.exp(offsets[best[0], 0])
+
+    def estimate(draws: Floats) -> Estimate:
+        return Estimate.of(draws[0], draws[1:])
+
+    tokens = training[best] / fit.cost_at(flops) / params
+    return ForInference(
+        inference_tokens,
+        *map(estimate, (params, tokens, training[best], 1 - total[best] / total[0])),
+    )
+
+
+def _cautions(fit: "Fit", extrapolation: float, size_ratio: float) -> list[Finding]:
+    findings = []
+    low, high = fit.flops_range
+    if (distance := max(extrapolation, 1 / extrapolation)) > fit.far:
+        findings.append(
+            Finding(
+                "far-extrapolation",
+                "warning",
+                f"The budget lies {count(distance)} times outside the measured ones, "
+                f"{scientific(low)} to {scientific(high)} FLOPs.",
+                bias="Any bias of the study grows with that distance, in either direction.",
+                remedy="Check the forecast with a run in between.",
+                evidence={"times": distance},
+            )
+        )
+    if (ratio := max(size_ratio, 1 / size_ratio)) > FAR_FROM_OPTIMUM:
+        findings.append(
+            Finding(
+                "far-from-optimum",
+                "warning",
+                f"This size is {count(ratio)} times off the best one, where the curves' shape is "
+                "assumed.",
+                bias="Runs with few tokens a parameter usually do worse than this.",
+                remedy="Measure a small run with the same tokens per parameter.",
+                evidence={"times": ratio},
+            )
+        )
+    return findings
