@@ -1,5 +1,7 @@
 import json
+import os
 import random
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,9 +9,12 @@ import pytest
 from hypothesis import settings
 
 from isoflop.cli import run
+from isoflop.launch import LAUNCHERS
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
 
 ROOT = Path(__file__).parent.parent
 
@@ -43,8 +48,27 @@ class Outcome:
         return self.code == 2 and not self.out and all(word in self.err for word in words)
 
 
+class InThisProcess:
+    """A launcher that spares a test the start of workers; `studies.start` runs the real ones."""
+
+    def __init__(self, study):
+        pass
+
+    def run(self, tasks, tick):
+        from isoflop.launch.attempt import attempt
+
+        return {
+            task.folder.job.run.id: message for task in tasks if (message := attempt(task, bool))
+        }
+
+    def close(self):
+        pass
+
+
 @pytest.fixture
-def cli(capsys):
+def cli(capsys, monkeypatch):
+    monkeypatch.setitem(LAUNCHERS, "local", InThisProcess)
+
     def call(*arguments):
         code = run([str(argument) for argument in arguments])
         return Outcome(code, *capsys.readouterr())
@@ -85,7 +109,7 @@ def study_file(corpus, tmp_path):
             "budgets": {"flops": [4e7, 8e7], "min_tokens_per_param": 0},
             "optimizer": {"lr": 0.01, "batch_size": 4},
             "schedule": {"warmup_tokens": 256},
-            "launch": {"workers": 1},
+            "launch": {"workers": 1, "threads": 1},
         }
         lines = [top]
         for section in sections | changes:

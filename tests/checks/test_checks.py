@@ -41,9 +41,9 @@ def test_the_papers_experiments_have_exactly_their_biases(paper_points, hidden):
 def test_a_plan_has_them_before_anything_is_trained(cli, tmp_path, request, recipe):
     text = (request.config.rootpath / "examples/paper.toml").read_text()
     (tmp_path / "a.toml").write_text(text.replace('"tuned"', f'"{recipe}"'))
-    assert {f["code"] for f in cli("plan", tmp_path / "a.toml", "--json").json["findings"]} == set(
-        BUILT_WITH[recipe]
-    )
+    assert {
+        f["code"] for f in cli("plan", tmp_path / "a.toml", "--untimed", "--json").json["findings"]
+    } == set(BUILT_WITH[recipe])
 
 
 def test_a_check_that_lacks_columns_names_them():
@@ -99,9 +99,11 @@ def test_the_lesser_findings():
     assert "bending-trend" in held_back
     kinked = runs.loss + 0.1 * np.maximum(np.log(6 * runs.params * runs.tokens / BUDGETS[4]), 0)
     assert "loss-law-misses" in found(runs.assign(loss=kinked))
-    skewed = runs.loss + 0.05 * np.log(runs.params * runs.tokens * 6 / BUDGETS[0]) * np.maximum(
-        np.log(runs.params / TRUTH.params(6 * runs.params * runs.tokens)) - 0.5, 0
-    )
+    # The outer sizes tilt more with each budget, which a parabola feels and an interpolant does
+    # not.
+    flops = 6 * runs.params * runs.tokens
+    offset = np.log(runs.params / TRUTH.params(flops))
+    skewed = runs.loss + 0.02 * np.log(flops / BUDGETS[4]) * offset * (offset.abs() > 0.85)
     assert "estimators-disagree" in found(runs.assign(loss=skewed))
 
 

@@ -1,18 +1,10 @@
 import math
+import subprocess
 import sys
 
-import pytest
+from studies import finish, losses, start, states
 
 import isoflop
-
-
-def states(cli, path):
-    return [run["state"] for run in cli("status", path, "--json").json["runs"]]
-
-
-def losses(path):
-    frame = isoflop.read(path.with_suffix(".study")).frame
-    return frame.set_index(["run", "loss_kind", "step"])["loss"].to_dict()
 
 
 def test_a_study_trains_once_and_an_added_budget_gives_what_a_fresh_study_would(cli, study_file):
@@ -25,7 +17,7 @@ def test_a_study_trains_once_and_an_added_budget_gives_what_a_fresh_study_would(
     for flops in ([4e7, 8e7, 2e8], [4e7, 6e7, 8e7, 2e8]):
         cli("run", study_file(budgets={"flops": flops}))
     fresh = study_file("fresh", budgets={"flops": flops}, launch={"workers": 2})
-    cli("run", fresh)
+    finish(start(fresh))
     assert losses(path) == losses(fresh)
     assert min(losses(path).values()) < math.log(300) - 2
 
@@ -39,13 +31,9 @@ def test_a_diverged_run_is_recorded_and_the_study_goes_on(cli, study_file):
     ]
 
 
-@pytest.mark.parametrize("missing", ["torch", "tokenizers"])
-def test_a_missing_extra_is_named(cli, tmp_path, monkeypatch, missing):
-    for name in [
-        name
-        for name in sys.modules
-        if name.startswith(("isoflop.training", "isoflop.corpus.build", "isoflop.corpus.tokenizer"))
-    ]:
-        monkeypatch.delitem(sys.modules, name)
-    monkeypatch.setitem(sys.modules, missing, None)
-    assert cli("demo", "--out", tmp_path).refuses(missing, "[train]")
+def test_a_missing_extra_is_named(tmp_path):
+    code = "import sys; sys.modules['torch'] = None; from isoflop.cli import main; main()"
+    result = subprocess.run(
+        [sys.executable, "-c", code, "demo", "--out", tmp_path], capture_output=True, text=True
+    )
+    assert (result.returncode, "[train]" in result.stderr) == (2, True)

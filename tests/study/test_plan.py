@@ -17,7 +17,7 @@ def paper_study(tmp_path, recipe):
 
 
 def test_the_tuned_study_has_the_papers_table_and_cost(cli):
-    plan = cli("plan", PAPER, "--json").json
+    plan = cli("plan", PAPER, "--untimed", "--json").json
     lr = "13 11 11 9 8 7.4 6.8 5.9 5.1 4.7 4.3 3.8 3.2 3 2.7 2.4"
     batch = "20 28 32 44 56 64 80 104 128 160 192 256 320 448 512 640"
     assert [1000 * run["lr"] for run in plan["runs"]] == pytest.approx(
@@ -29,7 +29,7 @@ def test_the_tuned_study_has_the_papers_table_and_cost(cli):
 
 
 def test_cosine_has_a_run_for_each_budget_and_the_papers_cost(cli, tmp_path):
-    plan = cli("plan", paper_study(tmp_path, "cosine"), "--json").json
+    plan = cli("plan", paper_study(tmp_path, "cosine"), "--untimed", "--json").json
     assert plan["flops"] == pytest.approx(2.99e20, rel=0.03)
     assert all(len(run["budgets"]) == 1 for run in plan["runs"])
     assert all(run["warmup_tokens"] < 0.2 * run["tokens"] + 2**19 for run in plan["runs"])
@@ -66,7 +66,10 @@ def test_too_few_tokens_fail_before_training_with_both_numbers(cli, study_file, 
 
 def test_only_settings_that_change_losses_change_a_runs_id(cli, study_file):
     def ids(**changes):
-        return {run["id"] for run in cli("plan", study_file(**changes), "--json").json["runs"]}
+        return {
+            run["id"]
+            for run in cli("plan", study_file(**changes), "--untimed", "--json").json["runs"]
+        }
 
-    assert ids() == ids(budgets={"flops": [4e7, 2e8]}, launch={"workers": 2})
+    assert ids() == ids(budgets={"flops": [4e7, 2e8]}, launch={"workers": 2, "compile": True})
     assert not ids() & ids(optimizer={"weight_decay": 0})

@@ -26,7 +26,14 @@ for order, (title, module) in enumerate({"Analyse runs": analyse, "Train a study
     for place, command in enumerate(module.COMMANDS):
         app.command(command, name=command.__name__.rstrip("_"), group=group, sort_key=place)
 
-_EXTRAS = {"torch": "train", "tokenizers": "train", "safetensors": "train"}
+_EXTRAS = {
+    "torch": "train",
+    "tokenizers": "train",
+    "safetensors": "train",
+    "submitit": "slurm",
+    "tensorboard": "tensorboard",
+    "wandb": "wandb",
+}
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -33,7 +33,7 @@ class Progress:
         self.statuses = [folder.status() for folder in folders]
         self.first_step: tuple[float, float] | None = None
         self.share_before = self._share()
-        self.said_at = time.monotonic()
+        self.said_at = self.next_look = time.monotonic()
         console = Console(stderr=True)
         self.live = (
             Live(console=console, auto_refresh=False, transient=True)
@@ -49,14 +49,22 @@ class Progress:
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
+        if not error:
+            self._show()
         if self.live:
             self.live.stop()
 
     def __call__(self) -> None:
+        # Reading a large study's folder takes a while, which must stay a small share of the time.
+        if (start := time.monotonic()) >= self.next_look:
+            self._show()
+            self.next_look = start + max(0.5, 30 * (time.monotonic() - start))
+
+    def _show(self) -> None:
         for index, (folder, before) in enumerate(zip(self.folders, self.statuses, strict=True)):
             if before.state not in ("done", "diverged"):
                 now = self.statuses[index] = folder.status()
-                if now.state in _ENDED and now.state != before.state:
+                if now.state in ("done", "diverged") and now.state != before.state:
                     outcome = now.message or f"loss {now.loss:.3f} after {now.steps:,} steps"
                     say(f"{now.id} ({count(now.params)}) {now.state}: {outcome}")
         summary = self._summary()

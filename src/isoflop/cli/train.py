@@ -1,18 +1,20 @@
 """The commands that plan and train a study."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import resources
 from pathlib import Path
+from shutil import which
 from typing import TYPE_CHECKING
 
 import isoflop
 from isoflop.cli.options import Json
-from isoflop.cli.output import print_json, say
+from isoflop.cli.output import print_json, say, show
 from isoflop.errors import InputError
 from isoflop.text import columns
-from isoflop.units import parse_number
+from isoflop.units import parse_number, plural
 
 if TYPE_CHECKING:
+    from isoflop.study.folder import RunFolder
     from isoflop.study.plan import Plan
 
 STUDY_FILE = Path("study.toml")
@@ -96,57 +98,59 @@ def tokenize(
 
 
 def _plan(study: Path) -> "Plan":
+    from isoflop.launch import plan_study
     from isoflop.study.file import load_study
-    from isoflop.study.plan import make_plan
     from isoflop.study.prepare import find_corpus
 
     settings = load_study(study)
-    return make_plan(settings, find_corpus(settings))
+    return plan_study(settings, find_corpus(settings))
 
 
-def plan(study: Path, /, *, json: Json = False) -> None:
-    """Show the runs, FLOPs, tokens and disk that a study will need.
+def _folders(planned: "Plan") -> "list[RunFolder]":
+    from isoflop.study.folder import RunFolder
+
+    return [RunFolder(planned.study.folder, job) for job in planned.jobs]
+
+
+def plan(study: Path, /, *, untimed: bool = False, json: Json = False) -> None:
+    """Show the runs, FLOPs, tokens, disk and time that a study will need.
 
     Example: isoflop plan study.toml
+
+    Args:
+        untimed: Skip the few training steps that estimate the time.
     """
-    from isoflop.cli.output import show
+    from isoflop.launch import estimate_seconds
     from isoflop.study.summary import summarise
 
-    show(summarise(_plan(study)), json)
+    planned = _plan(study)
+    show(summarise(planned, None if untimed else estimate_seconds(planned)), json)
 
 
 def run(study: Path, /) -> int:
-    """Train a study, or go on with it, and fit its law.
+    """Train a study, or go on with it, and report its law.
 
     Example: isoflop run study.toml
     """
     from isoflop.cli.progress import Progress
-    from isoflop.launch.local import run_locally
+    from isoflop.launch import carry_out
     from isoflop.study.file import load_study
-    from isoflop.study.folder import RunFolder, write_index
-    from isoflop.study.plan import make_plan
-    from isoflop.study.prepare import prepare_corpus
-    from isoflop.training.worker import devices
 
     settings = load_study(study)
-    devices(settings.launch)  # a missing extra or GPU is named before any work is done
-    corpus = prepare_corpus(settings, say)
-    planned = make_plan(settings, corpus)
-    write_index(planned)
-    folders = [RunFolder(settings.folder, job) for job in planned.jobs]
-    pending = [folder for folder in folders if folder.status().state not in ("done", "diverged")]
-    say(f"{len(pending)} of {len(folders)} runs to train; results go to {settings.folder}")
-    if pending:
-        with Progress(folders) as progress:
-            run_locally(pending, corpus, settings.launch, progress)
-    law = isoflop.report(
-        settings.folder,
-        page := settings.folder / "report.html",
-        figures=settings.folder / "figures",
-    )
-    print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]).answer(), sep="\n\n")
-    say(f"\nReport: {page}\nPicture: {settings.folder / 'figures' / 'isoflop-curves.png'}")
-    return int(any(folder.status().state == "failed" for folder in folders))
+    if (failures := carry_out(settings, say, Progress)) is None:
+        return 0
+    for run_id, message in failures.items():
+        say(f"{run_id} failed: {message}")
+    page, figures = settings.folder / "report.html", settings.folder / "figures"
+    try:
+        law = isoflop.report(settings.folder, page, figures=figures)
+    except InputError as error:
+        # The training that was asked for is done; a sweep or an ablation needs no law.
+        say(f"There is no law to report. {error}")
+    else:
+        print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]).answer(), sep="\n\n")
+        say(f"\nReport: {page}\nPicture: {figures / 'isoflop-curves.png'}")
+    return int(bool(failures))
 
 
 def status(study: Path, /, *, json: Json = False) -> None:
@@ -155,10 +159,19 @@ def status(study: Path, /, *, json: Json = False) -> None:
     Example: isoflop status study.toml
     """
     from isoflop.cli.progress import STATUS_HEAD, status_row
-    from isoflop.study.folder import RunFolder
+    from isoflop.launch.slurm import queued
 
     planned = _plan(study)
-    statuses = [RunFolder(planned.study.folder, job).status() for job in planned.jobs]
+    folders = _folders(planned)
+    waiting = (
+        queued(folders) if planned.study.launch.launcher == "slurm" and which("squeue") else ()
+    )
+    statuses = [
+        replace(status, state="queued")
+        if status.id in waiting and status.state in ("pending", "paused", "failed")
+        else status
+        for status in (folder.status() for folder in folders)
+    ]
     if json:
         print_json({"runs": [asdict(status) for status in statuses]})
         return
@@ -170,4 +183,28 @@ def status(study: Path, /, *, json: Json = False) -> None:
             print(f"{status.id}: {status.message}")
 
 
-COMMANDS = (demo, init, tokenize, plan, run, status)
+def cancel(study: Path, /) -> None:
+    """Cancel a study's Slurm jobs. They save first, and run goes on from there.
+
+    Example: isoflop cancel study.toml
+    """
+    from isoflop.launch import slurm
+
+    say(f"Cancelled {plural(slurm.cancel(_folders(_plan(study))), 'job')}.")
+
+
+def export(run: Path, /, *, out: Path) -> None:
+    """Write a trained model's weights, configuration and tokenizer.
+
+    Example: isoflop export my.study/runs/d2-w32-7723486f4b --out model
+
+    Args:
+        run: A run's folder.
+        out: The folder to write.
+    """
+    from isoflop.training.export import export
+
+    say(f"Wrote {', '.join(export(run, out))} to {out}")
+
+
+COMMANDS = (demo, init, tokenize, plan, run, status, cancel, export)

@@ -1,14 +1,17 @@
 """A folder of token files, with its manifest."""
 
+import hashlib
+import zlib
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from isoflop.errors import InputError
-from isoflop.files import read_json, write_json
+from isoflop.files import read_json, replacing, write_json
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -47,10 +50,64 @@ class Corpus:
             raise damaged
         return corpus
 
-    def write_manifest(self) -> None:
-        entries = {key: value for key, value in asdict(self).items() if key != "folder"}
-        write_json(self.folder / MANIFEST, {"format": FORMAT, **entries})
-
     def tokens(self, split: Split) -> NDArray[np.unsignedinteger]:
         dtype = np.dtype(self.dtype).newbyteorder("<")
         return np.memmap(self.folder / f"{split}.bin", dtype=dtype, mode="r")
+
+
+def check_target(out: Path, holdout_fraction: float) -> None:
+    if not 0 < holdout_fraction < 1:
+        raise InputError(f"The holdout fraction must lie between 0 and 1, not {holdout_fraction}.")
+    if (out / MANIFEST).exists():
+        raise InputError(f"{out} already holds token files. Choose another folder, or delete it.")
+
+
+def in_holdout(content: bytes, fraction: float) -> bool:
+    """By content, so that copies of a document land on the same side."""
+    return zlib.crc32(content) < fraction * 2**32
+
+
+class _Side:
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.tokens, self.digest = file, 0, hashlib.sha256()
+
+    def add(self, ids: np.ndarray) -> None:
+        self.file.write(data := ids.tobytes())
+        self.digest.update(data)
+        self.tokens += len(ids)
+
+
+def write_corpus(
+    documents: Iterator[tuple[bool, np.ndarray]], out: Path, vocab_size: int, max_tokens: int | None
+) -> Corpus:
+    """Each document says whether it is held out. The manifest comes last, and marks success."""
+    dtype = np.dtype("<u2" if vocab_size <= 2**16 else "<u4")
+    with (
+        replacing(out / "train.bin") as train_path,
+        replacing(out / "holdout.bin") as holdout_path,
+        train_path.open("wb") as train_file,
+        holdout_path.open("wb") as holdout_file,
+    ):
+        train, holdout, written = _Side(train_file), _Side(holdout_file), 0
+        following = next(documents, None)
+        while following:
+            held_out, ids = following
+            is_full = max_tokens and train.tokens + holdout.tokens + len(ids) >= max_tokens
+            side, following = (
+                holdout if held_out else train,
+                None if is_full else next(documents, None),
+            )
+            if not following:
+                # In a small corpus chance may leave one side empty; the last document fills it.
+                side = next((empty for empty in (train, holdout) if not empty.tokens), side)
+            side.add(ids.astype(dtype))
+            written += 1
+        if not holdout.tokens:
+            raise InputError(
+                "There are too few tokens to hold any out. Add some, or raise the cap."
+            )
+    fingerprint = hashlib.sha256(train.digest.digest() + holdout.digest.digest()).hexdigest()[:32]
+    corpus = Corpus(out, dtype.name, vocab_size, train.tokens, holdout.tokens, written, fingerprint)
+    entries = {key: value for key, value in asdict(corpus).items() if key != "folder"}
+    write_json(out / MANIFEST, {"format": FORMAT, **entries})
+    return corpus

@@ -2,86 +2,96 @@
 
 import multiprocessing
 import os
-import signal
 from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from isoflop.corpus.tokens import Corpus
-from isoflop.study.folder import RunFolder
-from isoflop.study.settings import LaunchSettings
+from isoflop.launch.attempt import attempt, catch_signals
+from isoflop.study.settings import Study
+from isoflop.study.task import Task, cpu_cores
 
 POLL_SECONDS = 1.0
+
+
+def count_workers(study: Study) -> int:
+    if study.trainer.command:
+        return study.launch.workers or 1  # it may take the whole machine
+    from isoflop.training.team import count_gpus
+
+    gpus = count_gpus(study.launch.device)
+    return study.launch.workers or gpus or max(1, cpu_cores() // (study.launch.threads or 1))
 
 
 class _Worker:
     """A process that trains the runs sent to it, so that PyTorch is imported once."""
 
-    def __init__(self, corpus: Corpus, settings: LaunchSettings, device: str) -> None:
+    def __init__(self, number: int) -> None:
         context = multiprocessing.get_context("spawn")
+        self.number = number
         self.pipe, theirs = context.Pipe()
-        arguments = (theirs, corpus, settings, device, os.getpid())
-        self.process = context.Process(target=_serve, args=arguments)
+        self.process = context.Process(target=_serve, args=(theirs, number, os.getpid()))
         self.process.start()
         theirs.close()
-        self.device = device
 
 
-def _serve(
-    pipe: Connection, corpus: Corpus, settings: LaunchSettings, device: str, parent: int
-) -> None:
-    signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, frame: signals.append(number))
-    from isoflop.training.worker import work
-
-    def should_stop() -> bool:
-        return bool(signals) or os.getppid() != parent
-
-    try:
-        while True:
-            work(pipe.recv(), corpus, settings, device, should_stop)
-            if should_stop():
-                return
-            pipe.send(None)
-    except (EOFError, ConnectionError):
-        return
+def _serve(pipe: Connection, number: int, parent: int) -> None:
+    caught = catch_signals()
+    os.environ["LOCAL_RANK"] = str(number)  # chooses the GPU
+    with suppress(EOFError, ConnectionError):
+        while not caught:
+            task = pipe.recv()
+            pipe.send(attempt(task, lambda: bool(caught) or os.getppid() != parent))
 
 
-def run_locally(
-    folders: list[RunFolder], corpus: Corpus, settings: LaunchSettings, tick: Callable[[], None]
-) -> None:
-    """Train the runs, longest first, calling `tick` about once a second."""
-    from isoflop.training.worker import devices
+class Local:
+    """Workers last from one stage of a study to the next, with what they have compiled."""
 
-    queue = sorted(folders, key=lambda folder: folder.job.flops)
-    workers = [_Worker(corpus, settings, device) for device in devices(settings)[: len(queue)]]
-    idle = list(workers)
-    busy: dict[Any, tuple[_Worker, RunFolder]] = {}
-    try:
-        while queue or busy:
-            while queue and idle:
-                worker, folder = idle.pop(), queue.pop()
-                worker.pipe.send(folder)
-                busy[worker.pipe] = worker, folder
-            for pipe in wait(list(busy), POLL_SECONDS):
-                worker, folder = busy.pop(pipe)
-                try:
-                    worker.pipe.recv()
-                except (EOFError, ConnectionError):
-                    worker.process.join()
-                    if code := worker.process.exitcode:
-                        message = (
-                            f"Its process ended with code {code}; -9 often means out of memory."
-                        )
-                        folder.set_outcome("failed", message)
-                    workers.append(worker := _Worker(corpus, settings, worker.device))
-                idle.append(worker)
+    def __init__(self, study: Study) -> None:
+        self.free = list(range(count_workers(study)))
+        self.idle: list[_Worker] = []
+        self.busy: dict[Any, tuple[_Worker, Task]] = {}
+
+    def run(self, tasks: list[Task], tick: Callable[[], None]) -> dict[str, str]:
+        """Attempt each run once, longest first. Returns why those failed that did."""
+        queue, failures = sorted(tasks, key=lambda task: task.folder.job.flops), {}
+        while queue or self.busy:
+            while queue and (self.idle or self.free):
+                worker, task = (
+                    self.idle.pop() if self.idle else _Worker(self.free.pop()),
+                    queue.pop(),
+                )
+                with suppress(ConnectionError):  # a dead worker is noticed below
+                    worker.pipe.send(task)
+                self.busy[worker.pipe] = worker, task
+            for pipe in wait(list(self.busy), POLL_SECONDS):
+                worker, task = self.busy.pop(pipe)
+                if message := self._collect(worker, task):
+                    failures[task.folder.job.run.id] = message
             tick()
-    finally:
-        # Told to stop, a worker saves a checkpoint first.
-        for worker, _ in busy.values():
-            worker.process.terminate()
+        return failures
+
+    def _collect(self, worker: _Worker, task: Task) -> str | None:
+        try:
+            message = worker.pipe.recv()
+            self.idle.append(worker)
+            return message
+        except (EOFError, ConnectionError):
+            worker.process.join()
+            self.free.append(worker.number)
+        if not (code := worker.process.exitcode):
+            return None
+        message = (
+            f"Its process ended with code {code}" + ", as when memory runs out" * (code == -9) + "."
+        )
+        with suppress(OSError):
+            task.folder.set_outcome("failed", message)
+        return message
+
+    def close(self) -> None:
+        workers = self.idle + [worker for worker, _ in self.busy.values()]
+        for worker, _ in self.busy.values():
+            worker.process.terminate()  # it saves a checkpoint first
         for worker in workers:
             worker.pipe.close()
         for worker in workers:

@@ -42,7 +42,9 @@ def load_study(path: Path) -> Study:
         study = Study.model_validate(table)
     except ValidationError as error:
         raise InputError(f"{path}: " + "\n".join(map(_explain, error.errors()[:5]))) from None
-    return _anchored(study, path.parent)
+    return _anchored(
+        study, path.parent.resolve() if study.launch.launcher == "slurm" else path.parent
+    )
 
 
 def _tidy(table: dict[str, Any]) -> dict[str, Any]:
@@ -52,7 +54,7 @@ def _tidy(table: dict[str, Any]) -> dict[str, Any]:
         name = key.strip().lower().replace("-", "_")
         if name in tidy:
             raise tomllib.TOMLDecodeError(f"'{name}' is given twice")
-        tidy[name] = _tidy(value) if isinstance(value, dict) else value
+        tidy[name] = _tidy(value) if isinstance(value, dict) and name != "options" else value
     return tidy
 
 
@@ -102,10 +104,13 @@ def _anchored(study: Study, base: Path) -> Study:
     moved = {
         "tokens": corpus.tokens and beside(corpus.tokens),
         "text": [source if source == BUILTIN else str(beside(source)) for source in corpus.text],
+        "token_files": [str(beside(source)) for source in corpus.token_files],
         "tokenizer": str(beside(tokenizer))
         if tokenizer and beside(tokenizer).exists()
         else tokenizer,
     }
-    return study.model_copy(
+    study = study.model_copy(
         update={"folder": beside(study.folder), "corpus": corpus.model_copy(update=moved)}
     )
+    study._base = base
+    return study

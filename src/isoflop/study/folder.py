@@ -11,12 +11,13 @@ from typing import Any, Literal
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from isoflop.corpus.tokens import Corpus
 from isoflop.files import read_json, write_json
 from isoflop.runs.readers import study_layout as layout
 from isoflop.study.plan import Plan
 from isoflop.study.run import Job
 
-State = Literal["pending", "running", "paused", "done", "diverged", "failed"]
+State = Literal["pending", "queued", "running", "paused", "done", "diverged", "failed"]
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class RunStatus:
 class RunFolder:
     """One run's settings, losses and checkpoints."""
 
-    def __init__(self, study_folder: Path, job: Job) -> None:
-        self.job = job
+    def __init__(self, study_folder: Path, job: Job, corpus: Corpus | None = None) -> None:
+        self.job, self.corpus = job, corpus
         self.path = study_folder / layout.RUNS / job.run.id
 
     def lock(self) -> BaseFileLock:
@@ -43,7 +44,7 @@ class RunFolder:
 
     def begin(self) -> None:
         self.set_outcome(None)
-        for scratch in self.path.rglob(".partial-*"):
+        for scratch in [*self.path.glob(".partial-*"), *self.path.glob(".tmp*")]:
             scratch.unlink()
         # A kill can leave half a line, which the next record must not be glued to.
         with (self.path / layout.LOSSES).open("ab+") as file:
@@ -52,7 +53,8 @@ class RunFolder:
 
     def set_outcome(self, outcome: Literal["diverged", "failed"] | None, message: str = "") -> None:
         content = {"settings": asdict(self.job.run), "outcome": outcome, "message": message}
-        write_json(self.path / layout.RUN, {"format": layout.FORMAT, **content})
+        tokens = self.corpus and os.path.relpath(self.corpus.folder, self.path)
+        write_json(self.path / layout.RUN, {"format": layout.FORMAT, **content, "tokens": tokens})
 
     def log(self, step: int, loss_kind: str, loss: float, **more: float) -> None:
         record = {"step": step, "loss_kind": loss_kind, "loss": loss, **more}
@@ -69,6 +71,9 @@ class RunFolder:
         records = layout.read_losses(self.path)
         done = {record["step"] for record in records if record["loss_kind"] == "val"}
         return sorted(set(self.job.budgets) - done)
+
+    def is_finished(self) -> bool:
+        return self.status().state in ("done", "diverged")
 
     def status(self) -> RunStatus:
         stored = self.path / layout.RUN

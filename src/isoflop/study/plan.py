@@ -1,6 +1,7 @@
 """From a study's settings to its runs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from isoflop.accounting import Shape
@@ -8,6 +9,7 @@ from isoflop.corpus.order import sequence_count
 from isoflop.corpus.tokens import Corpus
 from isoflop.errors import InputError
 from isoflop.study.ladder import geometric, ladder
+from isoflop.study.prepare import code_fingerprint
 from isoflop.study.recipes import beta2_for
 from isoflop.study.run import Job, Run
 from isoflop.study.schedule import Schedule
@@ -35,12 +37,15 @@ class Plan:
 
     @property
     def checkpoint_bytes(self) -> int:
-        """One checkpoint a run: weights and Adam's two moments, in float32."""
-        return sum(12 * job.run.shape.size("total") for job in self.jobs)
+        """At most. A checkpoint holds the weights and Adam's two moments, in float32."""
+        weights = sum(job.run.shape.size("total") for job in self.jobs)
+        return 12 * weights * self.study.launch.keep_checkpoints
 
 
-def make_plan(study: Study, corpus: Corpus | None) -> Plan:
-    shapes, budgets = study_shapes(study, corpus), study_budgets(study)
+def make_plan(
+    study: Study, corpus: Corpus | None, counted: Callable[[Shape], Shape] = lambda shape: shape
+) -> Plan:
+    shapes, budgets = list(map(counted, study_shapes(study, corpus))), study_budgets(study)
     if len(shapes) * len(budgets) * len(study.seeds) > 10 * MAX_RUNS:
         raise InputError(f"The grid of sizes, budgets and seeds exceeds {10 * MAX_RUNS:,} points.")
     measured: dict[Run, dict[int, float]] = {}
@@ -121,6 +126,10 @@ def make_run(study: Study, corpus: Corpus | None, shape: Shape, tokens: float, s
         seed=seed,
         corpus_fingerprint=corpus.fingerprint if corpus else "",
         validation_tokens=int(validation_sequences) * shape.seq_len,
+        model_factory=study.trainer.model,
+        optimizer_factory=study.trainer.optimizer,
+        command=tuple(study.trainer.command) or None,
+        code_fingerprint=code_fingerprint(study),
     )
 
 

@@ -3,9 +3,20 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
+from functools import cached_property
 
-from isoflop.accounting import Shape
+from isoflop.accounting import SIZE_CONVENTIONS, Shape, SizeConvention
 from isoflop.study.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class CountedShape(Shape):
+    """The shape of a user's own model, with its size in each convention."""
+
+    sizes: tuple[int, ...] = ()
+
+    def size(self, convention: SizeConvention = "with-head") -> int:
+        return self.sizes[SIZE_CONVENTIONS.index(convention)]
 
 
 @dataclass(frozen=True)
@@ -24,12 +35,17 @@ class Run:
     seed: int
     corpus_fingerprint: str
     validation_tokens: int
+    model_factory: str | None = None
+    optimizer_factory: str | None = None
+    command: tuple[str, ...] | None = None
+    code_fingerprint: str | None = None
+    """Of the files that the three above name."""
 
     @property
     def batch_tokens(self) -> int:
         return self.batch_size * self.shape.seq_len
 
-    @property
+    @cached_property
     def id(self) -> str:
         """The name of the run's folder. Stored studies depend on it staying the same.
 
@@ -52,6 +68,10 @@ class Job:
     @property
     def steps(self) -> int:
         return max(self.budgets)
+
+    @property
+    def trained_steps(self) -> int:
+        return self.steps
 
     @property
     def tokens(self) -> int:

@@ -1,13 +1,14 @@
 """Every setting of a study, as documented typed fields."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from isoflop.accounting import ASPECT_RATIO, PAPER_SHAPES, SizeConvention
-from isoflop.errors import InputError
+from isoflop.errors import InputError, suggest
 from isoflop.study.schedule import ScheduleKind
 from isoflop.study.values import (
     BySize,
@@ -20,7 +21,10 @@ from isoflop.study.values import (
     Whole,
     as_list,
 )
+from isoflop.units import count
 
+# It goes into a batch script, where a line break would start a command.
+Word = Annotated[str, Field(pattern=r"^[\w@%+=:,./|&\[\]-]+$")]
 Ratio = Annotated[Number, Field(ge=1.05)]
 
 
@@ -33,6 +37,13 @@ def _either(section: Section, listed: str, low: str, high: str) -> None:
         raise InputError(f"'{low}' is above '{high}'.")
 
 
+_SOURCE_KEYS = {
+    "tokens": set[str](),
+    "text": {"tokenizer", "text_field", "holdout_fraction", "max_tokens"},
+    "token_files": {"dtype", "holdout_fraction", "max_tokens"},
+}
+
+
 class CorpusSettings(Section):
     model_config = ConfigDict(title="under [corpus]")
 
@@ -40,6 +51,9 @@ class CorpusSettings(Section):
     """A folder that `isoflop tokenize` wrote."""
     text: Annotated[list[str], BeforeValidator(as_list)] = []
     """Or text to tokenize when the study starts."""
+    token_files: Annotated[list[str], BeforeValidator(as_list)] = []
+    """Or another tool's tokens: flat arrays of `dtype`, or OpenLM's tar shards."""
+    dtype: Literal["uint16", "uint32"] | None = None
     tokenizer: str | None = None
     text_field: str = "text"
     holdout_fraction: Annotated[Fraction, Field(gt=0)] = 0.02
@@ -51,18 +65,14 @@ class CorpusSettings(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if bool(self.tokens) == bool(self.text):
-            raise InputError("give either 'tokens', a folder of token files, or 'text'.")
-        unused = self.model_fields_set & {
-            "tokenizer",
-            "text_field",
-            "holdout_fraction",
-            "max_tokens",
-        }
-        if self.tokens and unused:
+        sources = [key for key in _SOURCE_KEYS if getattr(self, key)]
+        if len(sources) != 1:
             raise InputError(
-                f"'{min(unused)}' applies to 'text'; token files are used as they are."
+                "give one of 'text', 'tokens' (from isoflop tokenize) and 'token_files'."
             )
+        others = set().union(*_SOURCE_KEYS.values()) - _SOURCE_KEYS[sources[0]]
+        if unused := self.model_fields_set & others:
+            raise InputError(f"'{min(unused)}' does not apply to '{sources[0]}'.")
         return self
 
 
@@ -154,10 +164,81 @@ class LaunchSettings(Section):
 
     model_config = ConfigDict(title="under [launch]")
 
+    launcher: Literal["local", "slurm"] = "local"
     device: Literal["auto", "cpu", "cuda"] = "auto"
     workers: Annotated[Count, Field(le=1024)] | None = None
     """Runs side by side; by default one for each core or GPU."""
+    threads: Annotated[Count, Field(le=1024)] | None = None
+    compile: bool | Literal["auto"] = "auto"
+    micro_batch_size: Count | None = None
+    activation_checkpointing: bool = False
     checkpoint_seconds: NonNegative = 300
+    keep_checkpoints: Whole = 2
+    mirror: Annotated[list[Literal["tensorboard", "wandb"]], BeforeValidator(as_list)] = []
+
+
+class Resources(Section):
+    """What one run of up to `max_params` asks of Slurm."""
+
+    max_params: Positive = 1e59
+    nodes: Count = 1
+    gpus_per_node: Whole = 0
+    processes_per_node: Count | None = None
+    """By default one for each GPU."""
+    cpus_per_process: Count = 1
+    memory_gb: Positive | None = None
+    minutes: Annotated[Count, Field(ge=2)] = 240
+
+
+class SlurmSettings(Section):
+    model_config = ConfigDict(title="under [slurm]")
+
+    partition: Word | None = None
+    account: Word | None = None
+    max_parallel: Count = 256
+    options: dict[Word, Word | int | bool] = {}
+    """Any other options of sbatch."""
+    resources: Annotated[list[Resources], BeforeValidator(as_list)] = [Resources()]
+
+    def resources_for(self, params: float) -> Resources:
+        if fitting := [entry for entry in self.resources if params <= entry.max_params]:
+            return min(fitting, key=lambda entry: entry.max_params)
+        raise InputError(
+            f"No [[slurm.resources]] covers {count(params)} parameters. Add one without max_params."
+        )
+
+
+PLACEHOLDER = r"\{(\w+)\}"
+PLACEHOLDERS = (
+    *("depth", "width", "heads", "ffn_width", "vocab_size", "seq_len", "lr", "batch_size", "beta1"),
+    *("beta2", "weight_decay", "seed", "schedule", "warmup_steps", "decay_steps", "steps"),
+    *("final_lr_fraction", "validation_steps", "tokens", "out"),
+)
+
+
+class TrainerSettings(Section):
+    """The user's own code. Running the study runs it."""
+
+    model_config = ConfigDict(title="under [trainer]")
+
+    model: str | None = None
+    optimizer: str | None = None
+    """Factories, as `file.py:function` or `module:function`."""
+    command: list[str] = []
+    """Or a whole trainer, as a list of arguments with `{placeholders}`."""
+    log: str = "."
+    """Its log, or a folder of them, from `{out}`."""
+    line_pattern: Annotated[list[str], BeforeValidator(as_list)] = []
+    loss_column: str | None = None
+
+    @model_validator(mode="after")
+    def _valid_command(self) -> Self:
+        if self.command and (self.model or self.optimizer):
+            raise InputError("a command brings its own model and optimizer; give it or factories.")
+        for name in re.findall(PLACEHOLDER, " ".join([*self.command, self.log])):
+            if name not in PLACEHOLDERS:
+                raise InputError(f"unknown placeholder {{{name}}}. {suggest(name, PLACEHOLDERS)}")
+        return self
 
 
 class Study(Section):
@@ -168,9 +249,25 @@ class Study(Section):
     folder: Path
     """Where results go; by default the study file's name with the ending `.study`."""
     seeds: Annotated[list[Whole], BeforeValidator(as_list), Field(min_length=1)] = [0]
-    corpus: CorpusSettings
+    corpus: CorpusSettings = CorpusSettings.model_construct()
     models: ModelSettings
     budgets: BudgetSettings
     optimizer: OptimizerSettings
     schedule: ScheduleSettings
+    trainer: TrainerSettings = TrainerSettings()
     launch: LaunchSettings = LaunchSettings()
+    slurm: SlurmSettings = SlurmSettings()
+    _base: Path = Path()
+
+    @property
+    def base(self) -> Path:
+        """The study file's folder."""
+        return self._base
+
+    @model_validator(mode="after")
+    def _has_a_corpus(self) -> Self:
+        if "corpus" not in self.model_fields_set and not self.trainer.command:
+            raise InputError(
+                "[corpus] is missing. `isoflop init` writes a file with every section."
+            )
+        return self

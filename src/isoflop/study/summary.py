@@ -13,7 +13,7 @@ from isoflop.laws.repeats import NO_REPEATS
 from isoflop.study.folder import run_columns
 from isoflop.study.plan import Plan
 from isoflop.text import Printable, columns, wrap
-from isoflop.units import count, plural, scientific
+from isoflop.units import count, duration, plural, scientific
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Summary(Printable):
     corpus_tokens_needed: int
     corpus_tokens: int | None
     disk_bytes: int
+    seconds: float | None
     budgets: list[float]
     runs: list[PlannedRun]
     findings: tuple[Finding, ...]
@@ -54,8 +55,14 @@ class Summary(Printable):
             f"{count(self.tokens)} tokens, for {plural(len(self.budgets), 'budget')} from "
             f"{scientific(self.budgets[0])} to {scientific(self.budgets[-1])} FLOPs.",
             f"The longest needs {count(self.corpus_tokens_needed)} tokens; the corpus has {there}.",
-            f"Checkpoints take {self.disk_bytes / 1e9:,.3g} GB.",
+            f"Checkpoints take up to {self.disk_bytes / 1e9:,.3g} GB.",
         ]
+        if self.seconds:
+            lines.insert(
+                1,
+                f"What is left takes about {duration(self.seconds)} on this machine, or less where "
+                "torch.compile works.",
+            )
         head = ("depth", "width", "params", "lr", "batch", "beta2", "tokens", "FLOPs", "budgets")
         rows = [
             (
@@ -70,7 +77,7 @@ class Summary(Printable):
         )
 
 
-def summarise(plan: Plan) -> Summary:
+def summarise(plan: Plan, seconds: float | None) -> Summary:
     runs = [
         PlannedRun(
             id=run.id,
@@ -96,6 +103,7 @@ def summarise(plan: Plan) -> Summary:
         corpus_tokens_needed=max(run.tokens for run in runs),
         corpus_tokens=plan.corpus.train_tokens if plan.corpus else None,
         disk_bytes=plan.checkpoint_bytes,
+        seconds=seconds,
         budgets=sorted({budget for run in runs for budget in run.budgets}),
         runs=runs,
         findings=design_findings(plan),

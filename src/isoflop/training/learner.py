@@ -1,88 +1,162 @@
 """A model with its optimizer: one update, one validation, and its state."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from isoflop.corpus.order import draw
 from isoflop.study.run import Run
-from isoflop.training.loss import loss_and_gradients, token_losses
+from isoflop.study.task import Method
+from isoflop.training.compiler import is_compile_error
+from isoflop.training.factories import load_factory
 from isoflop.training.model import Transformer
+from isoflop.training.objective import Objective
+from isoflop.training.optimizer import Optimizer
+from isoflop.training.team import Team
 
-ADAM_EPSILON = 1e-8
-# Tokens × width × depth of one forward pass, which bounds memory whatever the batch size.
-MAX_ACTIVATIONS = {"cpu": 2**20, "cuda": 2**27}
+Tokens = NDArray[np.unsignedinteger]
+
+# Tokens × width of one forward pass on a CPU: beyond this its activations fall out of the cache.
+CPU_ACTIVATIONS = 2**18
+# What the backward pass keeps for each token, unit of width and layer, with room to spare.
+BYTES_PER_ACTIVATION = 80
 
 
 class Learner:
-    def __init__(self, run: Run, device: torch.device) -> None:
-        self.run, self.device = run, device
-        self.model = Transformer(run.shape, run.seed).to(device)
-        self.optimizer = torch.optim.AdamW(
-            self.model.parameters(),
-            betas=(run.beta1, run.beta2),
-            eps=ADAM_EPSILON,
-            # PyTorch multiplies the decay by the rate; the paper's is independent of the peak rate.
-            weight_decay=run.weight_decay / run.lr,
-            fused=True,
+    def __init__(self, run: Run, method: Method, team: Team) -> None:
+        self.run, self.method, self.team = run, method, team
+        torch.manual_seed(run.seed)
+        make = (
+            load_factory(run.model_factory, method.base)
+            if run.model_factory
+            else lambda shape: Transformer(shape, run.seed)
         )
-        per_sequence = run.shape.seq_len * run.shape.width * run.shape.depth
-        self.micro_batch_size = max(1, MAX_ACTIVATIONS[device.type] // per_sequence)
+        self.model: nn.Module = make(run.shape).to(team.device)
+        self.optimizer = Optimizer(
+            self.model,
+            run,
+            load_factory(run.optimizer_factory, method.base) if run.optimizer_factory else None,
+        )
+        self.micro_batch_size = method.micro_batch_size or self._fitting_batch_size()
+        self.objective = self._objective(method.compile)
+        self.together = DistributedDataParallel(self.objective) if team.size > 1 else None
+
+    def _objective(self, compile: bool) -> Objective:
+        return Objective(
+            self.model,
+            self.run.z_loss,
+            compile=compile,
+            recompute=self.method.activation_checkpointing,
+        )
+
+    def _fitting_batch_size(self) -> int:
+        shape = self.run.shape
+        # Another model's logits all exist at once.
+        logits = shape.vocab_size if self.run.model_factory else 0
+        if self.team.device.type == "cpu":
+            return max(1, CPU_ACTIVATIONS // (shape.seq_len * (shape.width + logits // 16)))
+        room = 0.7 * torch.cuda.get_device_properties(
+            self.team.device
+        ).total_memory - 20 * shape.size("total")
+        layers = 1 + shape.depth / 16 if self.method.activation_checkpointing else shape.depth
+        return max(
+            1,
+            int(
+                room / (shape.seq_len * (BYTES_PER_ACTIVATION * shape.width * layers + 16 * logits))
+            ),
+        )
 
     def _autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type, torch.bfloat16, enabled=self.device.type == "cuda")
+        device = self.team.device.type
+        return torch.autocast(device, torch.bfloat16, enabled=device == "cuda")
 
-    def update(self, batch: NDArray[np.int64], lr: float) -> float:
-        """Take one step, and return the batch's log loss before it."""
-        run, head, total = self.run, self.model.output.weight, 0.0
-        for sequences in torch.from_numpy(batch).to(self.device).split(self.micro_batch_size):
-            with self._autocast():
-                features = self.model.features(sequences[:, :-1]).flatten(0, 1)
-                loss, *gradients = loss_and_gradients(
-                    features, head, sequences[:, 1:].flatten(), run.z_loss, 1 / run.batch_tokens
-                )
-            torch.autograd.backward([features, head], gradients)
-            total += loss.item()
-        torch.nn.utils.clip_grad_norm_(self.model.parameters(), run.max_grad_norm, foreach=True)
-        self.optimizer.param_groups[0]["lr"] = lr
-        self.optimizer.step()
-        self.optimizer.zero_grad()
-        return total / run.batch_tokens
+    def _sequences(self, tokens: Tokens, seed: int, part: range) -> Tensor:
+        return torch.from_numpy(
+            draw(tokens, self.run.shape.seq_len, seed, part.start, part.stop)
+        ).to(self.team.device)
+
+    def update(self, tokens: Tokens, step: int, lr_factor: float) -> float:
+        """Take update number `step`, and return the batch's log loss before it."""
+        run = self.run
+        if run.model_factory or run.optimizer_factory:
+            # Whatever they draw then depends on the step alone, and needs no saving.
+            torch.manual_seed(hash((run.seed, step, self.team.rank)))
+        part = self.team.share(step * run.batch_size, (step + 1) * run.batch_size)
+        while True:
+            try:
+                total = self._accumulate(tokens, part)
+                break
+            except Exception as error:
+                if self.together or not self._adapt_to(error):
+                    raise
+                self.optimizer.zero_grad()
+        self.optimizer.step(lr_factor)
+        return self.team.add_up(total)[0] / run.batch_tokens
+
+    def _accumulate(self, tokens: Tokens, part: range) -> float:
+        # A process without a sequence still has to join the exchange of gradients, at weight zero.
+        batch = self._sequences(tokens, self.run.seed, part or range(1))
+        # The exchange averages over processes; the loss is a sum divided once by all tokens.
+        weight = bool(part) * self.team.size / self.run.batch_tokens
+        pieces, total = batch.tensor_split(-(-len(batch) // self.micro_batch_size)), 0
+        for number, sequences in enumerate(pieces, start=1):
+            with (
+                self.together.no_sync() if self.together and number < len(pieces) else nullcontext()
+            ):
+                with self._autocast():
+                    loss = (self.together or self.objective)(sequences)
+                (weight * loss).backward()
+            total += loss.detach().double()
+        return bool(part) * float(total)
+
+    def _adapt_to(self, error: Exception) -> bool:
+        """Go on with smaller micro-batches, or without the compiler, if that was the trouble."""
+        if isinstance(error, torch.OutOfMemoryError) and not self.method.micro_batch_size:
+            self.micro_batch_size //= 2
+            return self.micro_batch_size > 0
+        if is_compile_error(error):
+            self.objective = self._objective(compile=False)
+            return True
+        return False
 
     @torch.no_grad()
-    def validate(self, holdout: NDArray[np.unsignedinteger]) -> tuple[float, float]:
+    def validate(self, holdout: Tokens) -> tuple[float, float]:
         """The log loss on the same holdout sequences for every run, and its standard error."""
         seq_len = self.run.shape.seq_len
-        count = self.run.validation_tokens // seq_len
+        part = self.team.share(0, self.run.validation_tokens // seq_len)
         total = squares = 0.0
-        for start in range(0, count, self.micro_batch_size):
-            batch = draw(holdout, seq_len, 0, start, min(start + self.micro_batch_size, count))
-            sequences = torch.from_numpy(batch).to(self.device)
+        self.model.eval()
+        for start in range(0, len(part), self.micro_batch_size):
             with self._autocast():
-                features = self.model.features(sequences[:, :-1]).flatten(0, 1)
-                losses = token_losses(
-                    features, self.model.output.weight, sequences[:, 1:].flatten()
+                losses = self.objective.token_losses(
+                    self._sequences(holdout, 0, part[start : start + self.micro_batch_size])
                 )
-            means = losses.view(-1, seq_len).double().mean(dim=1)
-            total += means.sum().item()
-            squares += means.square().sum().item()
-        mean = total / count
-        return mean, math.sqrt(max(squares / count - mean**2, 0) / max(count - 1, 1))
+            sums = losses.view(-1, seq_len).double().sum(dim=1)
+            total += sums.sum().item()
+            squares += sums.square().sum().item()
+        self.model.train()
+        total, squares, tokens = self.team.add_up(total, squares, len(part) * seq_len)
+        mean, sequences = total / tokens, tokens / seq_len
+        variance = squares / seq_len**2 / sequences - mean**2
+        return mean, math.sqrt(max(variance, 0) / max(sequences - 1, 1))
 
     def state(self) -> dict[str, Tensor]:
-        state = {f"model.{name}": value for name, value in self.model.state_dict().items()}
-        for name, weight in self.model.named_parameters():
-            state |= {f"optimizer.{name}.{k}": v for k, v in self.optimizer.state[weight].items()}
-        return state
+        """A copy, on the CPU."""
+        parts = {"model": self.model.state_dict(), "optimizer": self.optimizer.state()}
+        return {
+            f"{part}.{name}": value.to("cpu", copy=True).contiguous()
+            for part, state in parts.items()
+            for name, value in state.items()
+        }
 
     def restore(self, state: dict[str, Tensor]) -> None:
         def under(prefix: str) -> dict[str, Tensor]:
             return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
         self.model.load_state_dict(under("model."))
-        names = [name for name, _ in self.model.named_parameters()]
-        moments = {index: under(f"optimizer.{name}.") for index, name in enumerate(names)}
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        self.optimizer.restore(under("optimizer."))

@@ -5,72 +5,76 @@ import statistics
 import time
 from collections.abc import Callable
 
-import torch
-
-from isoflop.corpus.order import draw
-from isoflop.corpus.tokens import Corpus
-from isoflop.study.folder import RunFolder
-from isoflop.study.settings import LaunchSettings
+from isoflop.study.task import Task
 from isoflop.training import checkpoints
 from isoflop.training.checkpoints import Position
 from isoflop.training.learner import Learner
+from isoflop.training.team import Team
 
 LOG_STEPS = 20  # paper, section 2.2
 # Guessing uniformly scores log(vocabulary). A run that is this many times worse has diverged.
 DIVERGED = 2.0
 
+Log = Callable[..., None]
 
-def train(
-    folder: RunFolder,
-    corpus: Corpus,
-    settings: LaunchSettings,
-    device: torch.device,
-    should_stop: Callable[[], bool] = lambda: False,
-) -> None:
+
+class DivergedError(Exception):
+    pass
+
+
+def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> None:
     """Train until every planned validation is measured, going on from a checkpoint if one fits."""
-    run, missing = folder.job.run, folder.missing_steps()
+    folder, settings, run = task.folder, task.settings, task.folder.job.run
+    assert task.corpus
+    tokens, holdout = task.corpus.tokens("train"), task.corpus.tokens("holdout")
+    missing = team.follow(folder.missing_steps() if team.leads else None)
     if not missing:
         return
-    folder.begin()
-    learner, position = Learner(run, device), Position()
-    usable = [
-        path for step, path in checkpoints.saved_steps(folder.path).items() if step < missing[0]
-    ]
-    if usable:
-        state, position = checkpoints.load(usable[-1])
-        learner.restore(state)
-    tokens, holdout = corpus.tokens("train"), corpus.tokens("holdout")
-    worst_loss = DIVERGED * math.log(run.shape.vocab_size)
+    learner = Learner(run, task.method, team)
+    position = _resume(learner, task, missing[0])
     saved_at = time.monotonic()
 
-    while position.step < missing[-1]:
-        first = position.step * run.batch_size
-        batch = draw(tokens, run.shape.seq_len, run.seed, first, first + run.batch_size)
-        position.unlogged_losses.append(
-            learner.update(batch, run.lr * run.schedule.factor(position.step))
-        )
-        position.step += 1
+    def record(step: int, kind: str, loss: float, **more: float) -> None:
+        if not loss < DIVERGED * math.log(run.shape.vocab_size):
+            raise DivergedError(f"The loss was {loss:.3g} at step {step}. Lower the learning rate.")
+        log(step, kind, loss, **more)
 
-        measured: list[tuple[str, float, dict[str, float]]] = []
-        if position.step % LOG_STEPS == 0:
-            measured.append(("train", statistics.fmean(position.unlogged_losses), {}))
-            position.unlogged_losses.clear()
-        if position.step in missing:
-            loss, standard_error = learner.validate(holdout)
-            measured.append(("val", loss, {"loss_se": standard_error}))
-        for kind, loss, more in measured:
-            if not loss < worst_loss:
-                message = (
-                    f"The loss was {loss:.3g} at step {position.step}. Lower the learning rate."
-                )
-                folder.set_outcome("diverged", message)
-                return
-            folder.log(position.step, kind, loss, **more)
-
-        stopping = position.step == missing[-1] or should_stop()
-        if stopping or time.monotonic() - saved_at >= settings.checkpoint_seconds:
+    def save() -> None:
+        if team.leads and settings.keep_checkpoints:
             folder.flush()
-            checkpoints.save(folder.path, learner.state(), position)
-            saved_at = time.monotonic()
-        if stopping:
-            return
+            checkpoints.save(folder.path, learner.state(), position, settings.keep_checkpoints)
+
+    for target in missing:
+        while position.step < target:
+            loss = learner.update(tokens, position.step, run.schedule.factor(position.step))
+            position.step += 1
+            position.unlogged_losses.append(loss)
+            if position.step % LOG_STEPS == 0:
+                record(position.step, "train", statistics.fmean(position.unlogged_losses))
+                position.unlogged_losses.clear()
+            unsaved_seconds = time.monotonic() - saved_at
+            stopping, due = team.add_up(
+                should_stop(), unsaved_seconds >= settings.checkpoint_seconds
+            )
+            if stopping or due:
+                save()
+                saved_at = time.monotonic()
+            if stopping:
+                return
+        # The last checkpoint comes first, so that a run that counts as done can be extended.
+        if target == missing[-1]:
+            save()
+        loss, standard_error = learner.validate(holdout)
+        record(target, "val", loss, loss_se=standard_error)
+
+
+def _resume(learner: Learner, task: Task, max_step: int) -> Position:
+    found = checkpoints.last_good(task.folder.path, max_step) if learner.team.leads else None
+    if not (path := learner.team.follow(found and found[0])):
+        return Position()
+    if not (loaded := found[1:] if found else checkpoints.load(path)):
+        raise OSError(
+            f"{path} reads differently on process {learner.team.rank}. All need one file system."
+        )
+    learner.restore(loaded[0])
+    return loaded[1]

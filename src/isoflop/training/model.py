@@ -1,6 +1,7 @@
 """The paper's transformer (appendix C), under OpenLM's weight names."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -90,12 +91,14 @@ class Transformer(nn.Module):
                     std /= math.sqrt(2 * (layer + 1))
                 nn.init.trunc_normal_(weight, std=std, a=-3 * std, b=3 * std, generator=generator)
 
-    def features(self, tokens: Tensor) -> Tensor:
-        """What the head reads."""
-        length = tokens.shape[1]
+    def features(self, tokens: Tensor, call: Callable[..., Tensor] = Block.__call__) -> Tensor:
+        """What the head reads. `call` runs a block: plainly, compiled, or without keeping
+        activations.
+        """
+        cos, sin = self.cos[: tokens.shape[1]], self.sin[: tokens.shape[1]]
         x = self.tok_embeddings(tokens)
         for layer in self.layers:
-            x = layer(x, self.cos[:length], self.sin[:length])
+            x = call(layer, x, cos, sin)
         return self.norm(x)
 
     def forward(self, tokens: Tensor) -> Tensor:

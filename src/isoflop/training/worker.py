@@ -1,47 +1,33 @@
-"""What a worker process does with a job."""
+"""What a process does with a run that is its to train."""
 
-import os
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import torch
-from filelock import Timeout
 
-from isoflop.corpus.tokens import Corpus
-from isoflop.errors import InputError
-from isoflop.study.folder import RunFolder
-from isoflop.study.settings import LaunchSettings
-from isoflop.training.loop import train
+from isoflop.study.task import Task
+from isoflop.training.loop import DivergedError, train
+from isoflop.training.mirrors import MIRRORS
+from isoflop.training.team import Team
 
 
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def work(task: Task, team: Team, should_stop: Callable[[], bool]) -> None:
+    """Train, with the leader recording losses in the run's folder and its mirrors."""
+    if task.method.threads:
+        torch.set_num_threads(task.method.threads)
+    torch.set_flush_denormal(True)  # tiny probabilities are very slow on some processors
+    with ExitStack() as stack:
+        names = task.settings.mirror if team.leads else ()
+        mirrors = [stack.enter_context(MIRRORS[name](task.folder)) for name in names]
 
+        def log(step: int, kind: str, loss: float, **more: float) -> None:
+            if team.leads:
+                task.folder.log(step, kind, loss, **more)
+            for mirror in mirrors:
+                mirror(step, f"{kind}/loss", loss)
 
-def devices(settings: LaunchSettings) -> list[str]:
-    """A device for each run that can train side by side."""
-    gpus = 0 if settings.device == "cpu" else torch.cuda.device_count()
-    if settings.device == "cuda" and not gpus:
-        raise InputError('launch.device is "cuda", but PyTorch sees no GPU. Use "cpu" or "auto".')
-    workers = settings.workers or gpus or cpu_cores()
-    return [f"cuda:{index % gpus}" if gpus else "cpu" for index in range(workers)]
-
-
-def work(
-    folder: RunFolder,
-    corpus: Corpus,
-    settings: LaunchSettings,
-    device: str,
-    should_stop: Callable[[], bool],
-) -> None:
-    """Train a run unless another process has it. A failure is recorded, not raised."""
-    torch.set_num_threads(1)
-    folder.path.mkdir(parents=True, exist_ok=True)
-    try:
-        # `status` takes the lock for an instant, so a busy lock gets a moment.
-        with folder.lock().acquire(timeout=0.5):
-            try:
-                train(folder, corpus, settings, torch.device(device), should_stop)
-            except Exception as error:
-                folder.set_outcome("failed", f"{type(error).__name__}: {error}")
-    except Timeout:
-        return
+        try:
+            train(task, team, log, should_stop)
+        except DivergedError as error:
+            if team.leads:
+                task.folder.set_outcome("diverged", str(error))

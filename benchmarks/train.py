@@ -1,0 +1,153 @@
+"""Training speed beside Hugging Face's Llama (pip install transformers): python benchmarks/train.py
+
+Each measurement is a fresh process with an empty compiler cache. Name `large`, `small` or `sweep`
+to run only some.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from timing import best_seconds
+
+from isoflop.accounting import Shape
+
+# A shape, and the sequences of a step.
+CASES = {"large": (Shape(3, 96), 2), "small": (Shape(4, 64, 1024, 128, 4, 8), 16)}
+SWEEP_SHAPE = Shape(2, 32, 1024, 64, 2, 8)
+SWEEP_RATES, SWEEP_BATCHES = (0.003, 0.006, 0.012, 0.024), (6, 12, 24, 48)
+SWEEP_TOKENS = 20 * SWEEP_SHAPE.size()
+TOKENS = np.random.default_rng(0).integers(1024, size=2_000_000).astype(np.uint16)
+
+
+def llama_step(shape, batch_size, lr, compile):
+    import torch
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    config = LlamaConfig(
+        vocab_size=shape.vocab_size,
+        hidden_size=shape.width,
+        intermediate_size=shape.ffn_width,
+        num_hidden_layers=shape.depth,
+        num_attention_heads=shape.heads,
+        max_position_embeddings=shape.seq_len,
+        use_cache=False,
+    )
+    model = LlamaForCausalLM(config)
+    optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
+    forward = torch.compile(model) if compile else model
+    tokens = torch.from_numpy(TOKENS[: batch_size * shape.seq_len].astype(np.int64)).view(
+        batch_size, -1
+    )
+
+    def step():
+        forward(input_ids=tokens, labels=tokens).loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1)
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
+
+
+def our_step(shape, batch_size):
+    import torch
+
+    from isoflop.study.run import Run
+    from isoflop.study.schedule import Schedule
+    from isoflop.study.task import Method
+    from isoflop.training.learner import Learner
+    from isoflop.training.team import Team
+
+    run = Run(shape, Schedule("constant", 0), 0.003, batch_size, 0.9, 0.99, 1e-4, 1e-4, 1, 0, "", 0)
+    learner = Learner(run, Method(compile=True), Team(torch.device("cpu")))
+    return lambda: learner.update(TOKENS, 0, 1)
+
+
+def our_sweep(folder):
+    """The whole command, with start-up, validation and checkpoints."""
+    TOKENS.tofile(folder / "tokens.bin")
+    (folder / "sweep.toml").write_text(f"""
+[corpus]
+token_files = "tokens.bin"
+dtype = "uint16"
+validation_tokens = 1024
+[models]
+shapes = [[2, 32]]
+vocab_size = 1024
+seq_len = 64
+heads = 2
+ffn_multiple = 8
+[budgets]
+flops = {SWEEP_SHAPE.flops(SWEEP_TOKENS)}
+[vary]
+optimizer.lr = {list(SWEEP_RATES)}
+optimizer.batch_size = {list(SWEEP_BATCHES)}
+    """)
+    subprocess.run(
+        [sys.executable, "-m", "isoflop", "run", folder / "sweep.toml"],
+        check=True,
+        capture_output=True,
+    )
+
+
+def measure(case, who, folder):
+    """Seconds, and the peak memory in GB."""
+    if case == "rate":
+        import torch
+
+        matrix = torch.randn(2048, 2048)
+        return 2 * 2048**3 / best_seconds(lambda: matrix @ matrix, 20)
+    if case == "sweep":
+        if who == "isoflop":
+            return our_sweep(Path(folder))
+        for batch_size in SWEEP_BATCHES:
+            for lr in SWEEP_RATES:
+                step = llama_step(SWEEP_SHAPE, batch_size, lr, who == "compiled")
+                for _ in range(SWEEP_TOKENS // (batch_size * SWEEP_SHAPE.seq_len)):
+                    step()
+        return None
+    step = (
+        our_step(*CASES[case])
+        if who == "isoflop"
+        else llama_step(*CASES[case], 0.003, who == "compiled")
+    )
+    step()
+    return best_seconds(step, 3 if case == "large" else 60), resource.getrusage(
+        resource.RUSAGE_SELF
+    ).ru_maxrss / 1e6
+
+
+def in_a_process(case, who=""):
+    with tempfile.TemporaryDirectory() as folder:
+        start, environment = (
+            time.perf_counter(),
+            os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder, "HF_HUB_OFFLINE": "1"},
+        )
+        output = subprocess.check_output(
+            [sys.executable, __file__, "--one", case, who, folder], env=environment
+        )
+        return json.loads(output) or (time.perf_counter() - start, None)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        print(json.dumps(measure(*sys.argv[2:])))
+        sys.exit()
+    rate = in_a_process("rate")
+    print(f"float32 matrix products: {rate / 1e9:.0f} GFLOP/s")
+    for case in sys.argv[1:] or [*CASES, "sweep"]:
+        (ours, memory), (eager, eager_memory), (compiled, _) = (
+            in_a_process(case, who) for who in ("isoflop", "eager", "compiled")
+        )
+        line = f"{case}: {ours:.3g} s, {eager / ours:.2f}× eager, {compiled / ours:.2f}× compiled"
+        if case in CASES:
+            shape, batch_size = CASES[case]
+            share = shape.flops(batch_size * shape.seq_len, "with-attention") / ours / rate
+            line += f", {share:.0%} of the rate, {memory:.2f} GB against {eager_memory:.2f} GB"
+        print(line, flush=True)

@@ -1,0 +1,68 @@
+"""One attempt at a run, as every launcher makes it."""
+
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from filelock import Timeout
+
+from isoflop.errors import InputError
+from isoflop.launch.outside import run_outside
+from isoflop.study.task import Task
+
+if TYPE_CHECKING:
+    from isoflop.training.team import Team
+
+# `status` holds a lock for an instant, so a busy one gets a moment.
+LOCK_SECONDS = 0.5
+
+
+def catch_signals(*more: signal.Signals) -> list[int]:
+    """From now on, requests to stop are collected in the returned list, so that a run can save."""
+    caught: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, *more):
+        signal.signal(number, lambda number, frame: caught.append(number))
+    return caught
+
+
+def attempt(task: Task, should_stop: Callable[[], bool], team: "Team | None" = None) -> str | None:
+    """Train the run unless another process has it. A failure is recorded and returned as text.
+
+    A team cannot know that all of its members failed alike, so there the error is raised too.
+    """
+    folder, leads = task.folder, not team or team.leads
+    lock, is_ours = folder.lock(), False
+    try:
+        if leads:
+            folder.path.mkdir(parents=True, exist_ok=True)
+            with suppress(Timeout):
+                lock.acquire(timeout=LOCK_SECONDS)
+                is_ours = not folder.is_finished()
+            if is_ours:
+                folder.begin()
+        if team.follow(is_ours) if team else is_ours:
+            _work(task, should_stop, team)
+    except Exception as error:
+        message = (
+            str(error)
+            if isinstance(error, InputError | OSError)
+            else f"{type(error).__name__}: {error}"
+        )
+        with suppress(OSError):  # the disk may be full
+            folder.set_outcome("failed", message)
+        if team and team.size > 1:
+            raise
+        return message
+    finally:
+        lock.release()
+    return None
+
+
+def _work(task: Task, should_stop: Callable[[], bool], team: "Team | None") -> None:
+    if task.folder.job.run.command:
+        return run_outside(task, should_stop)
+    from isoflop.training.team import Team
+    from isoflop.training.worker import work
+
+    return work(task, team or Team.join(task.settings.device), should_stop)

@@ -1,0 +1,103 @@
+"""Someone else's trainer: a command for each run, whose logs the readers take in."""
+
+import os
+import re
+import signal
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from isoflop.errors import InputError
+from isoflop.runs.load import read
+from isoflop.study.settings import PLACEHOLDER
+from isoflop.study.task import Task
+
+POLL_SECONDS, GRACE_SECONDS = 0.2, 60
+
+
+def placeholders(task: Task) -> dict[str, object]:
+    job, run = task.folder.job, task.folder.job.run
+    return {
+        **{
+            name: getattr(run.shape, name)
+            for name in ("depth", "width", "heads", "ffn_width", "vocab_size", "seq_len")
+        },
+        **{
+            name: getattr(run, name)
+            for name in ("lr", "batch_size", "beta1", "beta2", "weight_decay", "seed")
+        },
+        **{
+            name: getattr(run.schedule, name)
+            for name in ("warmup_steps", "decay_steps", "final_lr_fraction")
+        },
+        "schedule": run.schedule.kind,
+        "steps": job.steps,
+        "validation_steps": ",".join(map(str, sorted(job.budgets))),
+        "tokens": task.corpus.folder.resolve() if task.corpus else "",
+        "out": (task.folder.path / "out").resolve(),
+    }
+
+
+def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
+    folder, run, values = task.folder, task.folder.job.run, placeholders(task)
+    out = Path(str(values["out"]))
+    out.mkdir(exist_ok=True)
+
+    def filled(text: str) -> str:
+        return re.sub(PLACEHOLDER, lambda name: str(values[name[1]]), text)
+
+    # Each word stays one argument, whatever its value holds: there is no shell.
+    arguments = [filled(word) for word in run.command or ()]
+    with (out / "output.log").open("ab") as output:
+        process = subprocess.Popen(
+            arguments,
+            cwd=task.method.base,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    if not _wait(process, should_stop):
+        return
+    if process.returncode:
+        raise InputError(
+            f"The command ended with code {process.returncode}. See {out / 'output.log'}"
+        )
+    trainer = task.trainer
+    table = read(
+        out / filled(trainer.log),
+        line_pattern=trainer.line_pattern,
+        column={"loss": trainer.loss_column} if trainer.loss_column else None,
+    )
+    if "diverged" in {finding.code for finding in table.findings}:
+        return folder.set_outcome(
+            "diverged", f"The loss in {out} blew up. Lower the learning rate."
+        )
+    rows = table.usable("step")
+    steps = rows["step"].to_numpy()
+    for step in folder.missing_steps():
+        # Trainers count steps from 0 or from 1.
+        if abs(steps[nearest := np.argmin(np.abs(steps - step))] - step) > 1:
+            raise InputError(
+                f"The log in {out} has no loss at step {step}. Have the command validate at "
+                f"{{validation_steps}}."
+            )
+        folder.log(step, "val", float(rows["loss"].iloc[nearest]))
+
+
+def _wait(process: subprocess.Popen[bytes], should_stop: Callable[[], bool]) -> bool:
+    """Whether it ended by itself."""
+    while not should_stop():
+        try:
+            process.wait(POLL_SECONDS)
+            return True
+        except subprocess.TimeoutExpired:
+            continue
+    os.killpg(process.pid, signal.SIGTERM)
+    try:
+        process.wait(GRACE_SECONDS)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+    return False

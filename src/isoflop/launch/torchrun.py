@@ -1,0 +1,55 @@
+"""Each run in turn over all the processes that `torchrun` started."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+from isoflop.launch.attempt import attempt, catch_signals
+from isoflop.study.settings import Study
+from isoflop.study.task import Task
+
+
+def is_started() -> bool:
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
+
+
+class Torchrun:
+    """The process of rank 0 carries out the study, and the others `serve` it."""
+
+    def __init__(self, study: Study) -> None:
+        from isoflop.training.team import Team
+
+        self.team = Team.join(study.launch.device)
+        self.threads = study.launch.threads
+        self.in_step = True
+
+    def serve(self) -> None:
+        caught = catch_signals()
+        while task := self.team.follow(None):
+            attempt(task, lambda: bool(caught), self.team)
+        self.team.leave()
+
+    def run(self, tasks: list[Task], tick: Callable[[], None]) -> dict[str, str]:
+        caught = catch_signals()
+
+        def should_stop() -> bool:
+            tick()
+            return bool(caught)
+
+        for task in tasks:
+            self.in_step = False
+            attempt(
+                self.team.follow(replace(task, method=replace(task.method, threads=self.threads))),
+                should_stop,
+                self.team,
+            )
+            self.in_step = True
+            if caught:
+                raise KeyboardInterrupt
+        return {}
+
+    def close(self) -> None:
+        # After a failure the others may be anywhere; torchrun ends them when this process exits.
+        if self.in_step:
+            self.team.follow(None)
+            self.team.leave()

@@ -1,0 +1,87 @@
+"""A run as it is handed to a worker."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from isoflop.corpus.tokens import Corpus
+from isoflop.study.folder import RunFolder
+from isoflop.study.plan import Plan
+from isoflop.study.run import Job
+from isoflop.study.settings import LaunchSettings, TrainerSettings
+
+# Compiling a block takes about 25 s and saves about an eighth of a step. Without the compiler, a
+# core spends roughly this long on each layer of a step and on each FLOP.
+SECONDS_PER_LAYER, SECONDS_PER_FLOP = 1.2e-3, 5e-11
+WORTH_COMPILING_SECONDS = 240
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a run is computed. It changes losses only within rounding."""
+
+    compile: bool = False
+    threads: int | None = None
+    micro_batch_size: int | None = None
+    activation_checkpointing: bool = False
+    base: Path = Path()
+    """Where factories' files are looked for."""
+
+
+@dataclass(frozen=True)
+class Task:
+    folder: RunFolder
+    corpus: Corpus | None
+    settings: LaunchSettings
+    trainer: TrainerSettings
+    method: Method
+
+
+def cpu_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def make_tasks(plan: Plan) -> list[Task]:
+    """The method follows from the whole plan and not from what is left of it, so that a study that
+    was interrupted computes exactly as one that was not."""
+    study, settings = plan.study, plan.study.launch
+    seconds: Counter[int] = Counter()
+    for job in plan.jobs:
+        seconds[job.run.shape.width] += round(_rough_seconds(job))
+    # Small matrices keep one thread busy at most, so cores go to runs first.
+    side_by_side = min(settings.workers or cpu_cores(), len(plan.jobs))
+    threads = settings.threads or (
+        max(1, cpu_cores() // side_by_side) if settings.launcher == "local" else None
+    )
+
+    def method(job: Job) -> Method:
+        worth_it = seconds[job.run.shape.width] > WORTH_COMPILING_SECONDS
+        compile = worth_it if settings.compile == "auto" else bool(settings.compile)
+        return Method(
+            compile,
+            threads,
+            settings.micro_batch_size,
+            settings.activation_checkpointing,
+            study.base,
+        )
+
+    return [
+        Task(
+            RunFolder(study.folder, job, plan.corpus),
+            plan.corpus,
+            settings,
+            study.trainer,
+            method(job),
+        )
+        for job in plan.jobs
+    ]
+
+
+def _rough_seconds(job: Job) -> float:
+    shape = job.run.shape
+    # The head is not compiled, so its time is not saved.
+    return (
+        job.trained_steps * shape.depth * SECONDS_PER_LAYER
+        + shape.flops(job.tokens, "no-head") * SECONDS_PER_FLOP
+    )

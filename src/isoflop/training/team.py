@@ -1,0 +1,72 @@
+"""The processes that train one run together. A process on its own is a team of one."""
+
+import os
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from isoflop.errors import InputError
+
+# The others wait this long for the leader, which may be tokenizing.
+_PATIENCE = timedelta(hours=24)
+
+
+@dataclass(frozen=True)
+class Team:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def join(cls, device_setting: str) -> "Team":
+        """The team that torchrun's environment variables describe."""
+        gpus = count_gpus(device_setting)
+        device = (
+            torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % gpus)
+            if gpus
+            else torch.device("cpu")
+        )
+        if gpus:
+            torch.cuda.set_device(device)
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+            return cls(device)
+        dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo", timeout=_PATIENCE)
+        return cls(device, dist.get_rank(), dist.get_world_size())
+
+    def leave(self) -> None:
+        if self.size > 1:
+            dist.destroy_process_group()
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def share(self, start: int, stop: int) -> range:
+        """This process's part of a range. Parts differ by one at most, and may be empty."""
+        low, high = (
+            start + (stop - start) * rank // self.size for rank in (self.rank, self.rank + 1)
+        )
+        return range(low, high)
+
+    def add_up(self, *values: float) -> list[float]:
+        if self.size == 1:
+            return list(values)
+        dist.all_reduce(totals := torch.tensor(values, dtype=torch.float64))
+        return totals.tolist()
+
+    def follow(self, value: Any) -> Any:
+        """The leader's value."""
+        if self.size > 1:
+            dist.broadcast_object_list(box := [value], device=torch.device("cpu"))
+            return box[0]
+        return value
+
+
+def count_gpus(device_setting: str) -> int:
+    gpus = 0 if device_setting == "cpu" else torch.cuda.device_count()
+    if device_setting == "cuda" and not gpus:
+        raise InputError('launch.device is "cuda", but PyTorch sees no GPU. Use "cpu" or "auto".')
+    return gpus

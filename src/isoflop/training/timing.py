@@ -1,0 +1,72 @@
+"""How long a plan will take, from a few timed steps."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import nnls
+
+from isoflop.study.run import Job, Run
+from isoflop.study.task import Method
+from isoflop.training.learner import Learner
+from isoflop.training.team import Team
+
+# The most FLOPs of one timed step. Larger runs are taken to go at the largest timed run's rate.
+MAX_STEP_FLOPS = {"cpu": 1e10, "cuda": 1e13}
+TIMED_SECONDS = 0.2
+
+
+def job_seconds(jobs: list[Job], method: Method, device: torch.device) -> list[float]:
+    """Each job's time without `torch.compile`, as a cost for each layer and step plus one for each
+    FLOP.
+    """
+
+    def work(run: Run) -> tuple[float, float]:
+        return run.shape.depth + 1, run.shape.flops(run.batch_tokens, "with-attention")
+
+    limit = MAX_STEP_FLOPS[device.type]
+    runs = sorted({job.run for job in jobs}, key=lambda run: (run.shape.size(), run.batch_size))
+    runs = [run for run in runs if run.shape.flops(run.shape.seq_len) <= limit] or runs[:1]
+    samples = [
+        replace(
+            run,
+            batch_size=int(np.clip(limit / run.shape.flops(run.shape.seq_len), 1, run.batch_size)),
+        )
+        for run in dict.fromkeys([runs[0], runs[len(runs) // 2], runs[-1]])
+    ]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(method.threads or threads)
+    try:
+        seconds = np.array(
+            [_step_seconds(run, replace(method, compile=False), device) for run in samples]
+        )
+    finally:
+        torch.set_num_threads(threads)
+    design = np.array([work(run) for run in samples]) / seconds[:, None]
+    # One sample cannot tell the two costs apart, and FLOPs are what grows.
+    design[:, 0] *= len(samples) > 1
+    scale = design.max(axis=0) + 1e-30
+    per_layer, per_flop = nnls(design / scale, np.ones(len(samples)))[0] / scale
+    return [
+        float(np.dot((per_layer, per_flop), work(job.run)))
+        * (
+            job.trained_steps
+            + len(job.budgets) * job.run.validation_tokens / job.run.batch_tokens / 3
+        )
+        for job in jobs
+    ]
+
+
+def _step_seconds(run: Run, method: Method, device: torch.device) -> float:
+    learner = Learner(run, method, Team(device))
+    tokens = np.random.default_rng(0).integers(
+        run.shape.vocab_size, size=run.batch_tokens + 1, dtype=np.uint32
+    )
+    times: list[float] = []
+    # The first step allocates memory, so it counts only where one step is all there is time for.
+    while sum(times[1:]) < TIMED_SECONDS and sum(times) < 10 * TIMED_SECONDS:
+        start = time.perf_counter()
+        learner.update(tokens, 0, 0.0)
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:] or times))

@@ -1,0 +1,103 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from studies import finish, has_logged, losses, start, states, wait_until
+
+TORCHRUN = (
+    "-m",
+    "torch.distributed.run",
+    "--rdzv-backend=c10d",
+    "--rdzv-endpoint=127.0.0.1:0",
+    "--local-addr=127.0.0.1",
+)
+
+# Run on each rank: what it draws, and validation from parts of unequal size.
+SPY = """
+import json, sys
+import numpy as np
+from isoflop.accounting import Shape
+from isoflop.study.run import Run
+from isoflop.study.schedule import Schedule
+from isoflop.study.task import Method
+from isoflop.training.learner import Learner
+from isoflop.training.team import Team
+
+team, seen = Team.join("cpu"), []
+shape = Shape(1, 8, 300, 1, 2, 8)
+run = Run(shape, Schedule("constant", 0), 0.01, 7, 0.9, 0.99, 0, 0, 1, 0, "", 10)
+learner = Learner(run, Method(micro_batch_size=2), team)
+learner.objective.register_forward_pre_hook(lambda _, batch: seen.extend(batch[0][:, 0].tolist()))
+for step in range(4):
+    learner.update(np.arange(29, dtype=np.uint16), step, 1)
+Team.share = lambda team, start, stop: range(1, 10) if team.rank else range(1)
+learner.objective.token_losses = lambda batch: batch[:, 0] * 0 + (10 if team.rank else 2)
+loss = learner.validate(np.arange(11, dtype=np.uint16))[0]
+with open(f"{sys.argv[1]}/{team.rank}.json", "w") as file:
+    json.dump([seen, loss], file)
+team.leave()
+"""
+
+
+def test_ranks_see_each_sequence_once_and_validation_is_divided_once(tmp_path):
+    (tmp_path / "spy.py").write_text(SPY)
+    subprocess.run(
+        [sys.executable, *TORCHRUN, "--nproc-per-node=2", tmp_path / "spy.py", tmp_path],
+        check=True,
+        timeout=120,
+    )
+    (first, loss), (second, same) = (
+        json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)
+    )
+    assert sorted(first + second) == list(range(28))
+    assert loss == same == pytest.approx((2 + 90) / (1 + 9))
+
+
+@pytest.mark.parametrize(("processes", "micro_batch_size"), [(2, 1), (3, None)])
+def test_any_number_of_processes_gives_the_same_losses(
+    cli, study_file, processes, micro_batch_size
+):
+    # One validation sequence, and a run whose batch of two leaves a third process without any.
+    shared = {
+        "corpus": {"validation_tokens": 16},
+        "optimizer": {"batch_size": [[3232, 2], [8128, 5]]},
+    }
+    cli("run", alone := study_file("alone", **shared))
+    path = study_file(launch={"micro_batch_size": micro_batch_size}, **shared)
+    finish(start(path, *TORCHRUN, f"--nproc-per-node={processes}"))
+    assert losses(path) == pytest.approx(losses(alone), rel=1e-4)
+
+
+@pytest.mark.slurm
+@pytest.mark.skipif("ISOFLOP_TEST_SLURM" not in os.environ, reason="needs scripts/slurm.sh start")
+def test_slurm_with_a_cancel_a_requeue_and_a_run_on_two_processes(cli, study_file):
+    shared = {
+        "budgets": {"flops": [3e8, 2e9], "max_tokens_per_param": 999},
+        "corpus": {"max_epochs": 4},
+    }
+    cli("run", local := study_file("local", **shared))
+    path = study_file(launch={"launcher": "slurm"}, slurm={"partition": "test"}, **shared)
+    with path.open("a") as file:
+        file.write('\nresources = [{max_params = "5K"}, {processes_per_node = 2}]\n')
+
+    process = start(path)
+    wait_until(has_logged(path))
+    assert sorted(states(cli, path)) == ["queued", "running"]
+    assert "Cancelled 2 jobs" in cli("cancel", path).err
+    finish(process, 1)
+    assert states(cli, path) == ["paused", "pending"]
+
+    (log,) = path.with_suffix(".study").glob("runs/*/losses.jsonl")
+    lines, process = len(log.read_text().splitlines()), start(path)
+    wait_until(has_logged(path, lines + 2))
+    job = log.with_name("slurm-job").read_text()
+    subprocess.run(["scontrol", "requeue", job], check=True)
+    finish(process)
+    assert "Restarts=1" in subprocess.check_output(["scontrol", "show", "job", job], text=True)
+    expected = losses(local)
+    assert losses(path) == pytest.approx(expected, rel=5e-3)
+    assert all(
+        loss == expected[key] for key, loss in losses(path).items() if key[0] == log.parent.name
+    )
