@@ -11,9 +11,10 @@ from isoflop.errors import InputError
 
 if TYPE_CHECKING:
     from isoflop.accounting import Shape
-    from isoflop.api import audit, backtest, compare, fit, hparams, noise, predict, report
+    from isoflop.api import audit, backtest, compare, fit, hparams, noise, predict, report, suggest
     from isoflop.checks import Audit
     from isoflop.findings import Finding
+    from isoflop.laws.adaptive import Suggestion
     from isoflop.laws.backtest import Backtest
     from isoflop.laws.comparison import Comparison
     from isoflop.laws.estimate import Estimate
@@ -41,6 +42,7 @@ __all__ = [
     "Prediction",
     "RunTable",
     "Shape",
+    "Suggestion",
     "audit",
     "backtest",
     "compare",
@@ -53,6 +55,7 @@ __all__ = [
     "read",
     "report",
     "save_fit",
+    "suggest",
 ]
 
 # Names load on first use, so that `isoflop --help` does not wait for NumPy and pandas.
@@ -62,7 +65,18 @@ _MODULES = {
     "laws.backtest": ["Backtest"],
     "laws.comparison": ["Comparison"],
     "laws.prediction": ["Prediction"],
-    "api": ["audit", "backtest", "compare", "fit", "hparams", "noise", "predict", "report"],
+    "laws.adaptive": ["Suggestion"],
+    "api": [
+        "suggest",
+        "audit",
+        "backtest",
+        "compare",
+        "fit",
+        "hparams",
+        "noise",
+        "predict",
+        "report",
+    ],
     "reporting.figures": ["plot"],
     "saved": ["load_fit", "save_fit"],
     "laws.hparam_laws": ["Hparams"],

@@ -15,8 +15,9 @@ from typing import Any, TypedDict, Unpack
 from isoflop.accounting import SIZE_CONVENTIONS, SizeConvention
 from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.findings import Finding, by_severity
+from isoflop.laws.adaptive import Suggestion, next_runs
 from isoflop.laws.backtest import Backtest, forecast_largest
 from isoflop.laws.comparison import Comparison, compare_fits
 from isoflop.laws.estimator import SURFACES, Estimator
@@ -65,7 +66,7 @@ def _picked(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
 def _each(runs: Runs, options: Mapping[str, Any], verb: Callable[[RunTable], Any]) -> Any:
     """The verb's result for the table, or for each of its groups."""
     for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"Unknown option '{name}'. {suggest(name, Options.__annotations__)}")
+        raise TypeError(f"Unknown option '{name}'. {did_you_mean(name, Options.__annotations__)}")
     reading = _picked(options, *(name for name in Reading.__annotations__ if name != "by"))
     by, results = as_list(options.get("by", ())), []
     for table in split(read(runs, **reading), by):
@@ -92,13 +93,15 @@ def _estimator(options: Mapping[str, Any]) -> Estimator:
 def _points(table: RunTable, estimator: Estimator, size: SizeConvention | None) -> Points:
     points = isoflop_points(table, as_measured=estimator.method in SURFACES)
     if size and size not in SIZE_CONVENTIONS:
-        raise InputError(f"--size: '{size}' is not known. {suggest(size, SIZE_CONVENTIONS)}")
+        raise InputError(f"--size: '{size}' is not known. {did_you_mean(size, SIZE_CONVENTIONS)}")
     return recount(points, size) if size else points
 
 
 def _evidence(table: RunTable, options: Mapping[str, Any]) -> Evidence:
     estimator = _estimator(options)
-    return Evidence(_points(table, estimator, options.get("size")), estimator=estimator)
+    return Evidence(
+        _points(table, estimator, options.get("size")), table=table, estimator=estimator
+    )
 
 
 def _fit(table: RunTable, options: Mapping[str, Any], evidence: Evidence | None = None) -> Fit:
@@ -219,7 +222,7 @@ def compare(
     names = {",".join(map(str, law.group.values())): law for law in fits}
     if baseline is not None and str(baseline) not in names:
         raise InputError(
-            f"--baseline: there is no group '{baseline}'. {suggest(str(baseline), names)}"
+            f"--baseline: there is no group '{baseline}'. {did_you_mean(str(baseline), names)}"
         )
     return compare_fits(fits, fits[0] if baseline is None else names[str(baseline)])
 
@@ -251,6 +254,16 @@ def report(
     experiments = shown if isinstance(shown, list) else [shown]
     write_report(experiments, Path(out), Path(figures) if figures else None)
     return [experiment.fit for experiment in shown] if isinstance(shown, list) else shown.fit
+
+
+def suggest(runs: Runs, flops: Amount = None, **options: Unpack[Reading]) -> Any:
+    """The runs to train next, as a `Suggestion`; by default for the budget that is due."""
+    budget = None if flops is None else parse_positive(flops, "--flops")
+    return _each(
+        runs,
+        options,
+        lambda table: Suggestion(next_runs(isoflop_points(table), budget), table.group),
+    )
 
 
 def hparams(

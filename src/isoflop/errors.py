@@ -8,7 +8,7 @@ class InputError(ValueError):
     """The input or the call is wrong. The message names the cause and the way out."""
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence that points from an unknown word to the known ones."""
     known = list(choices)
     by_lower = {choice.lower(): choice for choice in known}

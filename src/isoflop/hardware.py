@@ -2,7 +2,7 @@
 
 import re
 
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.units import parse_number, parse_positive, readings
 
 # Peak FLOP/s for dense bfloat16 products, as nanochat and torchtitan list them. For any other
@@ -35,7 +35,8 @@ def cluster_flops(
         peaks = {re.sub(r"\W", "", name.upper()): peak for name, peak in PEAK_FLOPS.items()}
         if not (peak := peaks.get(re.sub(r"\W", "", gpu.upper()))):
             raise InputError(
-                f"--gpu: '{gpu}' is not known. {suggest(gpu, PEAK_FLOPS)} Or give its peak FLOP/s."
+                f"--gpu: '{gpu}' is not known. {did_you_mean(gpu, PEAK_FLOPS)} Or give its peak "
+                "FLOP/s."
             )
     elif (peak := parse_positive(gpu, "--gpu")) < 1e9:
         raise InputError(

@@ -12,7 +12,7 @@ from isoflop.launch import plan_study
 from isoflop.launch.attempt import attempt
 from isoflop.study.file import load_study
 from isoflop.study.folder import write_index
-from isoflop.study.prepare import prepare_corpus
+from isoflop.study.prepare import find_corpus
 from isoflop.study.task import make_tasks
 
 LONG = {"budgets": {"flops": [3e8, 6e8], "max_tokens_per_param": 999}}
@@ -22,7 +22,7 @@ UNDISTURBED = {}
 
 def tasks_of(path):
     study = load_study(path)
-    write_index(plan := plan_study(study, prepare_corpus(study, print)))
+    write_index(plan := plan_study(study, find_corpus))
     return make_tasks(plan)
 
 

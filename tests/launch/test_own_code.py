@@ -114,7 +114,7 @@ def test_the_export_scores_the_recorded_loss_and_tensorboard_mirrors_it(
 
 def test_the_wandb_mirror_resumes_one_run_by_id(study_file, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "wandb", wandb := MagicMock())
-    job = make_plan(load_study(study_file(models={"vocab_size": 300})), None).jobs[0]
+    job = make_plan(load_study(study_file(models={"vocab_size": 300})), lambda arm: None).jobs[0]
     with mirrors.wandb(RunFolder(tmp_path, job)) as log:
         log(20, "train/loss", 3.5)
     assert wandb.init.call_args.kwargs["id"] == job.run.id

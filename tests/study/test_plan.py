@@ -39,7 +39,7 @@ def test_cosine_has_a_run_for_each_budget_and_the_papers_cost(cli, tmp_path):
     ("recipe", "convention"), [("kaplan", "no-head"), ("head-flops", "with-head")]
 )
 def test_kaplans_schedule_and_validation_steps(tmp_path, recipe, convention):
-    for job in make_plan(load_study(paper_study(tmp_path, recipe)), None).jobs:
+    for job in make_plan(load_study(paper_study(tmp_path, recipe)), lambda arm: None).jobs:
         assert job.run.schedule == Schedule("long-cosine", 3000, 250_000, 0.0)
         for step, budget in job.budgets.items():
             assert step == math.ceil(budget / (6 * job.run.shape.size(convention) * 2**19))

@@ -26,6 +26,7 @@ CHECKS = (
     trend.estimators_disagree,
     trend.poor_surface,
     trend.loss_law_misses,
+    trend.final_check,
     trend.floor_not_identified,
 )
 

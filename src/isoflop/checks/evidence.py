@@ -11,7 +11,7 @@ from isoflop.laws.estimator import Estimator
 from isoflop.laws.optima import Optimum
 from isoflop.laws.points import Points
 from isoflop.laws.result import Fit
-from isoflop.runs.table import has
+from isoflop.runs.table import RunTable, has
 
 # Where the optimum is taken to lie while there is no law yet.
 ASSUMED_TOKENS_PER_PARAM = 20
@@ -26,6 +26,7 @@ class Unchecked(Exception):  # not an error: the check is listed with the column
 class Evidence:
     points: Points
     fit: Fit | None = None
+    table: RunTable | None = None
     estimator: Estimator = Estimator()  # noqa: RUF009  (frozen)
 
     def need(self, *roles: str) -> None:

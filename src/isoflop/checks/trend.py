@@ -9,8 +9,10 @@ from scipy.special import stdtrit
 from isoflop.checks.evidence import Evidence
 from isoflop.errors import InputError
 from isoflop.findings import Finding
+from isoflop.laws.estimate import Estimate
 from isoflop.laws.locate import LOCATORS
 from isoflop.laws.surface import fit_surface
+from isoflop.runs.table import has
 from isoflop.units import scientific
 
 # Exponents that differ by this much part by a factor of 1.6 over four decades of compute.
@@ -126,6 +128,32 @@ def loss_law_misses(evidence: Evidence) -> Finding | None:
         f"Its forecasts are likely too {'high' if miss > 0 else 'low'}.",
         "In the paper this was a sign of poorly tuned small runs.",
         {"forecast": check.forecast, "measured": check.measured},
+    )
+
+
+def final_check(evidence: Evidence) -> Finding | None:
+    """The run that a study trained after writing its forecast down."""
+    if not evidence.table or not has(evidence.table.frame, "forecast_value"):
+        return None
+    runs = evidence.table.usable()
+    if not len(
+        runs := runs[
+            runs["forecast_value"].notna() & (runs["flop_budget"] > 0) & (runs["stage"] == "check")
+        ]
+    ):
+        return None
+    run = runs.iloc[-1]
+    forecast = Estimate(*(float(run[f"forecast_{part}"]) for part in ("value", "low", "high")))
+    held, error = forecast.covers(run["loss"]), float(run["loss"] - forecast.value)
+    return Finding(
+        "final-check",
+        "info" if held else "warning",
+        f"At {scientific(run['flop_budget'])} FLOPs the forecast was {forecast.text()}, and the "
+        "recommended model reached "
+        f"{run['loss']:.3f}: {error:+.3f}, {'inside' if held else 'outside'} the interval.",
+        "" if held else f"Forecasts of the loss are likely too {'low' if error > 0 else 'high'}.",
+        "" if held else "Extend the ladder before relying on them.",
+        {"loss": float(run["loss"]), "error": error, "low": forecast.low, "high": forecast.high},
     )
 
 

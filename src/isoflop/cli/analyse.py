@@ -128,6 +128,19 @@ def hparams(
     )
 
 
+def suggest(
+    runs: Runs, /, *, flops: str | None = None, reading: Reading = Reading(), json: Json = False
+) -> None:
+    """Say which runs to train next with your own trainer.
+
+    Example: isoflop suggest runs.csv
+
+    Args:
+        flops: The budget to measure; by default the one that is due.
+    """
+    show(isoflop.suggest(reading.read(runs), flops), json)
+
+
 def noise(runs: Runs, /, *, reading: Reading = Reading(), json: Json = False) -> None:
     """Measure the spread between seeds as a function of the loss.
 
@@ -197,4 +210,4 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
     say(f"Wrote {out}")
 
 
-COMMANDS = (fit, predict, audit, backtest, compare, hparams, noise, report, import_, paper)
+COMMANDS = (fit, predict, audit, backtest, compare, hparams, noise, suggest, report, import_, paper)

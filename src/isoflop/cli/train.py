@@ -1,5 +1,6 @@
 """The commands that plan and train a study."""
 
+from contextlib import suppress
 from dataclasses import asdict, replace
 from importlib import resources
 from pathlib import Path
@@ -11,7 +12,7 @@ from isoflop.cli.options import Json
 from isoflop.cli.output import print_json, say, show
 from isoflop.errors import InputError
 from isoflop.text import columns
-from isoflop.units import parse_number, plural
+from isoflop.units import count, parse_number, plural
 
 if TYPE_CHECKING:
     from isoflop.study.folder import RunFolder
@@ -97,13 +98,17 @@ def tokenize(
     )
 
 
-def _plan(study: Path) -> "Plan":
+def _plan(study: Path, *, whole: bool = False) -> "Plan":
+    """With `whole`, the parts that depend on results are guessed."""
     from isoflop.launch import plan_study
     from isoflop.study.file import load_study
     from isoflop.study.prepare import find_corpus
 
     settings = load_study(study)
-    return plan_study(settings, find_corpus(settings))
+    known = plan_study(settings, find_corpus)
+    return (
+        plan_study(settings, find_corpus, imagine=True) if whole and not known.is_whole else known
+    )
 
 
 def _folders(planned: "Plan") -> "list[RunFolder]":
@@ -123,7 +128,7 @@ def plan(study: Path, /, *, untimed: bool = False, json: Json = False) -> None:
     from isoflop.launch import estimate_seconds
     from isoflop.study.summary import summarise
 
-    planned = _plan(study)
+    planned = _plan(study, whole=True)
     show(summarise(planned, None if untimed else estimate_seconds(planned)), json)
 
 
@@ -141,16 +146,37 @@ def run(study: Path, /) -> int:
         return 0
     for run_id, message in failures.items():
         say(f"{run_id} failed: {message}")
-    page, figures = settings.folder / "report.html", settings.folder / "figures"
+    _conclude(settings.folder, ["arm"] if settings.labels else [])
+    return int(bool(failures))
+
+
+def _conclude(folder: Path, by: list[str]) -> None:
+    page, figures = folder / "report.html", folder / "figures"
     try:
-        law = isoflop.report(settings.folder, page, figures=figures)
+        laws = isoflop.report(folder, page, figures=figures, by=by)
     except InputError as error:
         # The training that was asked for is done; a sweep or an ablation needs no law.
+        with suppress(InputError):
+            last = isoflop.read(folder).usable().drop_duplicates("run", keep="last")
+            rows = [
+                (
+                    row.run.rpartition("/")[0] or row.run,
+                    count(row.params),
+                    count(row.tokens),
+                    f"{row.loss:.4f}",
+                )
+                for row in last.itertuples()
+            ]
+            print(columns([("run", "params", "tokens", "loss"), *rows]))
         say(f"There is no law to report. {error}")
-    else:
-        print(law, law.predict(FORECAST_FACTOR * law.flops_range[1]).answer(), sep="\n\n")
-        say(f"\nReport: {page}\nPicture: {figures / 'isoflop-curves.png'}")
-    return int(bool(failures))
+        return
+    show(laws, as_json=False)
+    if not by:
+        print("\n" + laws.predict(FORECAST_FACTOR * laws.flops_range[1]).answer())
+    say(
+        f"\nReport: {page}\nPicture: "
+        f"{figures / ('side-by-side.png' if by else 'isoflop-curves.png')}"
+    )
 
 
 def status(study: Path, /, *, json: Json = False) -> None:
@@ -173,10 +199,14 @@ def status(study: Path, /, *, json: Json = False) -> None:
         for status in (folder.status() for folder in folders)
     ]
     if json:
-        print_json({"runs": [asdict(status) for status in statuses]})
+        print_json({"runs": [asdict(status) for status in statuses], "is_whole": planned.is_whole})
         return
     done = sum(status.state == "done" for status in statuses)
-    print(f"{done} of {len(statuses)} runs are done.\n")
+    print(
+        f"{done} of {len(statuses)} runs are done"
+        + ("." if planned.is_whole else ", and their results decide the next.")
+        + "\n"
+    )
     print(columns([STATUS_HEAD, *map(status_row, statuses)]))
     for status in statuses:
         if status.message:

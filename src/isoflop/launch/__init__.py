@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, closing
 from functools import partial
 from typing import Protocol
 
+from isoflop.accounting import Shape
 from isoflop.corpus.tokens import Corpus
 from isoflop.launch import torchrun
 from isoflop.launch.local import Local, count_workers
@@ -14,6 +15,7 @@ from isoflop.launch.slurm import Slurm
 from isoflop.study.folder import RunFolder, write_index
 from isoflop.study.plan import Plan, make_plan
 from isoflop.study.prepare import prepare_corpus
+from isoflop.study.run import Job
 from isoflop.study.settings import Study
 from isoflop.study.task import Task, make_tasks
 
@@ -29,19 +31,25 @@ class Launcher(Protocol):
 LAUNCHERS: dict[str, Callable[[Study], Launcher]] = {"local": Local, "slurm": Slurm}
 
 
-def plan_study(study: Study, corpus: Corpus | None) -> Plan:
+def plan_study(
+    study: Study, corpus_of: Callable[[Study], Corpus | None], *, imagine: bool = False
+) -> Plan:
     """The plan, with sizes counted from the user's own model if there is one."""
-    if not study.trainer.model:
-        return make_plan(study, corpus)
-    from isoflop.training.factories import counted
 
-    return make_plan(study, corpus, partial(counted, study.trainer.model, study.base))
+    def count(arm: Study, shape: Shape) -> Shape:
+        if not arm.trainer.model:
+            return shape
+        from isoflop.training.factories import counted
+
+        return counted(arm.trainer.model, arm.base, shape)
+
+    return make_plan(study, corpus_of, count, imagine=imagine)
 
 
 def estimate_seconds(plan: Plan) -> float | None:
     """For the runs that are left, on this machine; None without PyTorch or with another trainer."""
     tasks = [task for task in make_tasks(plan) if not task.folder.is_finished()]
-    if plan.study.trainer.command or not importlib.util.find_spec("torch"):
+    if any(task.trainer.command for task in tasks) or not importlib.util.find_spec("torch"):
         return None
     from isoflop.training.team import Team
     from isoflop.training.timing import job_seconds
@@ -74,20 +82,28 @@ def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
     else:
         launcher = LAUNCHERS[study.launch.launcher](study)
     failures: dict[str, str] = {}
+    said: set[str] = set()
+    tried: list[Job] = []
     with closing(launcher):
-        plan = plan_study(study, prepare_corpus(study, say))
-        write_index(plan)
-        tasks = make_tasks(plan)
-        left = [task for task in tasks if not task.folder.is_finished()]
-        say(f"{len(left)} of {len(tasks)} runs to train; results go to {study.folder}")
-        with watch([task.folder for task in tasks]) as tick:
-            # Runs that another process holds come round again, until it has finished them.
-            while left:
+        while True:
+            write_index(plan := plan_study(study, partial(prepare_corpus, say=say)))
+            for note in plan.notes:
+                if note not in said:
+                    say(note)
+            said, tasks = set(plan.notes), make_tasks(plan)
+            left = [
+                t
+                for t in tasks
+                if t.folder.job.run.id not in failures and not t.folder.is_finished()
+            ]
+            # The same runs come round again while another process holds them.
+            if left and (jobs := [task.folder.job for task in left]) == tried:
+                time.sleep(1)
+            elif left or not tried:
+                more = "" if plan.is_whole else "; their results decide the next"
+                say(f"{len(left)} of {len(tasks)} runs to train in {study.folder}{more}")
+            if not left:
+                return failures
+            with watch([task.folder for task in left]) as tick:
                 failures |= launcher.run(left, tick)
-                left = [
-                    t
-                    for t in left
-                    if t.folder.job.run.id not in failures and not t.folder.is_finished()
-                ]
-                time.sleep(bool(left))
-    return failures
+            tried = jobs

@@ -4,6 +4,7 @@ import os
 import re
 import signal
 import subprocess
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def placeholders(task: Task) -> dict[str, object]:
         "schedule": run.schedule.kind,
         "steps": job.steps,
         "validation_steps": ",".join(map(str, sorted(job.budgets))),
-        "tokens": task.corpus.folder.resolve() if task.corpus else "",
+        "tokens": job.corpus.folder.resolve() if job.corpus else "",
         "out": (task.folder.path / "out").resolve(),
     }
 
@@ -59,6 +60,7 @@ def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
             stderr=output,
             start_new_session=True,
         )
+    started = time.monotonic()
     if not _wait(process, should_stop):
         return
     if process.returncode:
@@ -77,14 +79,16 @@ def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
         )
     rows = table.usable("step")
     steps = rows["step"].to_numpy()
-    for step in folder.missing_steps():
+    missing = folder.missing_steps()
+    seconds = round((time.monotonic() - started) / len(missing), 2)
+    for step in missing:
         # Trainers count steps from 0 or from 1.
         if abs(steps[nearest := np.argmin(np.abs(steps - step))] - step) > 1:
             raise InputError(
                 f"The log in {out} has no loss at step {step}. Have the command validate at "
                 f"{{validation_steps}}."
             )
-        folder.log(step, "val", float(rows["loss"].iloc[nearest]))
+        folder.log(step, "val", float(rows["loss"].iloc[nearest]), seconds=seconds)
 
 
 def _wait(process: subprocess.Popen[bytes], should_stop: Callable[[], bool]) -> bool:

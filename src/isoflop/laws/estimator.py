@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from isoflop.accounting import PAPER_SHAPES, Shape
-from isoflop.errors import InputError, listing, suggest
+from isoflop.errors import InputError, did_you_mean, listing
 from isoflop.findings import Finding
 from isoflop.laws.calibration import (
     calibrated_line,
@@ -46,7 +46,7 @@ class Estimator:
             ("interval", self.interval, INTERVALS),
         ):
             if value not in known:
-                raise InputError(f"--{name}: '{value}' is not known. {suggest(value, known)}")
+                raise InputError(f"--{name}: '{value}' is not known. {did_you_mean(value, known)}")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, not {self.seed}.")
 

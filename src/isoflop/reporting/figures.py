@@ -7,7 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.laws.backtest import Backtest
 from isoflop.laws.hparam_laws import Hparams
 from isoflop.laws.noise import Noise
@@ -103,7 +103,7 @@ def plot(source: Source, figure: str = "isoflop-curves", ax: Axes | None = None)
     noise figures also take the results of `hparams` and `noise`.
     """
     if figure not in PLOTS:
-        raise InputError(f"There is no figure '{figure}'. {suggest(figure, PLOTS)}")
+        raise InputError(f"There is no figure '{figure}'. {did_you_mean(figure, PLOTS)}")
     if (subject := PLOTS[figure].subject(source)) is None:
         possible = [name for name, other in PLOTS.items() if other.subject(source) is not None]
         raise InputError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.findings import Finding
 from isoflop.runs import roles
 from isoflop.runs.losses import choose_losses, is_implausible, is_loss, kind_of
@@ -32,7 +32,8 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
     named = {role: name and roles.find_column(name, raw.columns) for role, name in column.items()}
     if with_loss and "loss" in named and not named["loss"]:
         raise InputError(
-            f"{log.source} has no column '{column['loss']}'. {suggest(column['loss'], raw.columns)}"
+            f"{log.source} has no column '{column['loss']}'. "
+            f"{did_you_mean(column['loss'], raw.columns)}"
         )
     loss = named.pop("loss", None)
     found = {role: name for role, name in named.items() if name}

@@ -14,7 +14,14 @@ from isoflop.units import plural
 # A run that ends this far above the best tenth of its own losses has blown up.
 DIVERGED_RATIO, DIVERGED_NATS = 1.3, 0.3
 FINISHED_SHARE = 0.97
-FIXED_SCHEDULES = ("constant", "constant-with-warmup", "long-cosine", "inverse-sqrt", "rsqrt")
+FIXED_SCHEDULES = (
+    "constant",
+    "constant-with-warmup",
+    "cooldown",
+    "long-cosine",
+    "inverse-sqrt",
+    "rsqrt",
+)
 _CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
 
 # The code of each reason, how much it matters, and what it says. The first that applies is given.

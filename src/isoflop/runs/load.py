@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from isoflop.errors import InputError, listing, suggest
+from isoflop.errors import InputError, did_you_mean, listing
 from isoflop.runs import roles, supply
 from isoflop.runs.along_runs import fill_along_runs
 from isoflop.runs.assign import Assigned, assign_roles
@@ -87,7 +87,8 @@ def _check_columns(column: Mapping[str, str], logs: list[Log]) -> None:
     for role, name in column.items():
         if name and not roles.find_column(name, names):
             raise InputError(
-                f"--column {role}: {logs[0].source} has no column '{name}'. {suggest(name, names)}"
+                f"--column {role}: {logs[0].source} has no column '{name}'. "
+                f"{did_you_mean(name, names)}"
             )
 
 

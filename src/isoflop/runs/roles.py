@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from isoflop.accounting import SIZE_CONVENTIONS
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 
 # Each role's usual names, best first, in lower case and without punctuation.
 ALIASES = {
@@ -130,14 +130,14 @@ def tidy_label(role: str, label: object, place: str) -> str | None:
         }.get(text, text)
     allowed = {"loss_kind": ("train", "val"), "size_convention": SIZE_CONVENTIONS}.get(role)
     if allowed and text not in allowed:
-        raise InputError(f"{place}: '{label}' is not a {role}. {suggest(text, allowed)}")
+        raise InputError(f"{place}: '{label}' is not a {role}. {did_you_mean(text, allowed)}")
     return text
 
 
 def check_role(name: str, option: str) -> str:
     role = name.strip().lower().replace("-", "_")
     if role not in ROLES:
-        raise InputError(f"{option}: '{name}' is not a role. {suggest(name, ROLES)}")
+        raise InputError(f"{option}: '{name}' is not a role. {did_you_mean(name, ROLES)}")
     return role
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from isoflop.errors import InputError, listing, suggest
+from isoflop.errors import InputError, did_you_mean, listing
 from isoflop.runs.clean import REASONS, explain_left_out
 from isoflop.runs.roles import COUNT_ROLES, find_column
 from isoflop.runs.table import RunTable, Scalar
@@ -24,7 +24,7 @@ def column_named(table: RunTable, name: str, option: str) -> str:
     known = renamed | {column: column for column in table.frame.columns}
     if found := find_column(name.strip(), known):
         return known[found]
-    raise InputError(f"{option}: {table.name} has no column '{name}'. {suggest(name, known)}")
+    raise InputError(f"{option}: {table.name} has no column '{name}'. {did_you_mean(name, known)}")
 
 
 def select(table: RunTable, where: Sequence[str]) -> RunTable:

@@ -9,7 +9,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from isoflop.corpus.documents import BUILTIN
-from isoflop.errors import InputError, check_format, suggest
+from isoflop.errors import InputError, check_format, did_you_mean
+from isoflop.study.arms import split_arms
 from isoflop.study.recipes import ALTERNATIVES, RECIPES
 from isoflop.study.settings import Study
 from isoflop.text import decode
@@ -37,24 +38,40 @@ def load_study(path: Path) -> Study:
     stated = str(table.get("format", FORMAT)).strip()
     check_format(int(stated) if stated.isdecimal() and len(stated) < 9 else None, FORMAT, path)
     table.setdefault("folder", f"{path.stem}.study")
-    _apply_recipe(table, path)
+    try:
+        arms = [_arm(labels, settings, path) for labels, settings in split_arms(table)]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    study = arms[0].model_copy()
+    study._arms = arms if arms[0].labels else []
+    return study
+
+
+def _arm(labels: dict[str, Any], table: dict[str, Any], path: Path) -> Study:
+    _apply_recipe(table)
     try:
         study = Study.model_validate(table)
     except ValidationError as error:
-        raise InputError(f"{path}: " + "\n".join(map(_explain, error.errors()[:5]))) from None
-    return _anchored(
+        where = f"in the arm '{labels['arm']}', " if labels else ""
+        raise InputError(where + "\n".join(map(_explain, error.errors()[:5]))) from None
+    # A Slurm job need not start in this folder.
+    study = _anchored(
         study, path.parent.resolve() if study.launch.launcher == "slurm" else path.parent
     )
+    study._labels = labels
+    return study
 
 
-def _tidy(table: dict[str, Any]) -> dict[str, Any]:
-    """Keys in the spelling of the settings, whatever their letter case or hyphens."""
+def _tidy(table: dict[str, Any], *, names: bool = False) -> dict[str, Any]:
+    """Keys as the settings spell them, whatever their case or hyphens, unless they are names."""
     tidy: dict[str, Any] = {}
     for key, value in table.items():
-        name = key.strip().lower().replace("-", "_")
+        name = key if names else key.strip().lower().replace("-", "_")
         if name in tidy:
             raise tomllib.TOMLDecodeError(f"'{name}' is given twice")
-        tidy[name] = _tidy(value) if isinstance(value, dict) and name != "options" else value
+        tidy[name] = (
+            _tidy(value, names=name in ("arms", "options")) if isinstance(value, dict) else value
+        )
     return tidy
 
 
@@ -65,17 +82,17 @@ def _quoted_line(text: str, error: Exception) -> str:
     return f'\n    {line}\nPut text, and numbers such as "1.3B" or "0,5", in straight quotes.'
 
 
-def _apply_recipe(table: dict[str, Any], path: Path) -> None:
+def _apply_recipe(table: dict[str, Any]) -> None:
     name = str(table.get("recipe", "tuned")).strip().lower()
     if name not in RECIPES:
-        raise InputError(f"{path}: unknown recipe '{name}'. {suggest(name, RECIPES)}")
+        raise InputError(f"unknown recipe '{name}'. {did_you_mean(name, RECIPES)}")
     table["recipe"] = name
     given = {
         f"{part}.{key}" for part, keys in table.items() if isinstance(keys, dict) for key in keys
     }
     for pair in ALTERNATIVES:
         if given.issuperset(pair):
-            raise InputError(f"{path}: give either {pair[0]} or {pair[1]}, not both.")
+            raise InputError(f"give either {pair[0]} or {pair[1]}, not both.")
         if given.intersection(pair):
             given.update(pair)
     for setting, value in RECIPES[name].items():

@@ -11,11 +11,11 @@ from typing import Any, Literal
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from isoflop.corpus.tokens import Corpus
 from isoflop.files import read_json, write_json
 from isoflop.runs.readers import study_layout as layout
+from isoflop.study.ledger import Ledger
 from isoflop.study.plan import Plan
-from isoflop.study.run import Job
+from isoflop.study.run import Job, Run
 
 State = Literal["pending", "queued", "running", "paused", "done", "diverged", "failed"]
 
@@ -34,8 +34,8 @@ class RunStatus:
 class RunFolder:
     """One run's settings, losses and checkpoints."""
 
-    def __init__(self, study_folder: Path, job: Job, corpus: Corpus | None = None) -> None:
-        self.job, self.corpus = job, corpus
+    def __init__(self, study_folder: Path, job: Job) -> None:
+        self.job = job
         self.path = study_folder / layout.RUNS / job.run.id
 
     def lock(self) -> BaseFileLock:
@@ -44,7 +44,7 @@ class RunFolder:
 
     def begin(self) -> None:
         self.set_outcome(None)
-        for scratch in [*self.path.glob(".partial-*"), *self.path.glob(".tmp*")]:
+        for scratch in [*self.path.rglob(".partial-*"), *self.path.glob(".tmp*")]:
             scratch.unlink()
         # A kill can leave half a line, which the next record must not be glued to.
         with (self.path / layout.LOSSES).open("ab+") as file:
@@ -53,7 +53,7 @@ class RunFolder:
 
     def set_outcome(self, outcome: Literal["diverged", "failed"] | None, message: str = "") -> None:
         content = {"settings": asdict(self.job.run), "outcome": outcome, "message": message}
-        tokens = self.corpus and os.path.relpath(self.corpus.folder, self.path)
+        tokens = self.job.corpus and os.path.relpath(self.job.corpus.folder, self.path)
         write_json(self.path / layout.RUN, {"format": layout.FORMAT, **content, "tokens": tokens})
 
     def log(self, step: int, loss_kind: str, loss: float, **more: float) -> None:
@@ -109,29 +109,15 @@ def write_index(plan: Plan) -> None:
     if index.exists():
         read_json(index, layout.FORMAT)
     runs = [
-        {"id": job.run.id, "columns": run_columns(plan, job), "budgets": list(job.budgets.items())}
-        for job in plan.jobs
+        {"id": run.id, "columns": ledger.columns(run), "validations": validations}
+        for ledger in plan.ledgers
+        for run, validations in _validations(ledger).items()
     ]
-    write_json(index, {"format": layout.FORMAT, "runs": runs})
+    write_json(index, {"format": layout.FORMAT, "is_whole": plan.is_whole, "runs": runs})
 
 
-def run_columns(plan: Plan, job: Job) -> dict[str, Any]:
-    run, shape, convention = job.run, job.run.shape, plan.study.models.size_convention
-    return {
-        "recipe": plan.study.recipe,
-        "params": shape.size(convention),
-        "size_convention": convention,
-        "depth": shape.depth,
-        "width": shape.width,
-        "vocab_size": shape.vocab_size,
-        "seq_len": shape.seq_len,
-        "heads": shape.heads,
-        "ffn_multiple": shape.ffn_multiple,
-        "batch_size": run.batch_size,
-        "lr": run.lr,
-        "beta2": run.beta2,
-        "warmup_tokens": run.schedule.warmup_steps * run.batch_tokens,
-        "schedule": run.schedule.kind,
-        "seed": run.seed,
-        "corpus_tokens": plan.corpus.train_tokens if plan.corpus else None,
-    }
+def _validations(ledger: Ledger) -> dict[Run, list[dict[str, Any]]]:
+    listed: dict[Run, list[dict[str, Any]]] = {}
+    for run, step, flops, stage in ledger.requests:
+        listed.setdefault(run, []).append({"step": step, "flop_budget": flops, "stage": stage})
+    return listed

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 
 from isoflop.accounting import SIZE_CONVENTIONS, Shape, SizeConvention
+from isoflop.corpus.tokens import Corpus
 from isoflop.study.schedule import Schedule
 
 
@@ -64,6 +65,7 @@ class Job:
 
     run: Run
     budgets: dict[int, float]
+    corpus: Corpus | None = None
 
     @property
     def steps(self) -> int:
@@ -71,11 +73,13 @@ class Job:
 
     @property
     def trained_steps(self) -> int:
-        return self.steps
+        """The trunk once, and each cooldown."""
+        branch_step = self.run.schedule.branch_step
+        return branch_step(self.steps) + sum(step - branch_step(step) for step in self.budgets)
 
     @property
     def tokens(self) -> int:
-        return self.steps * self.run.batch_tokens
+        return self.trained_steps * self.run.batch_tokens
 
     @property
     def flops(self) -> float:

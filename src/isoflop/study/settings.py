@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from isoflop.accounting import ASPECT_RATIO, PAPER_SHAPES, SizeConvention
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.study.schedule import ScheduleKind
 from isoflop.study.values import (
     BySize,
@@ -119,10 +119,23 @@ class BudgetSettings(Section):
     min_tokens_per_param: NonNegative = 1
     max_tokens_per_param: Positive = 100
     """A size is measured at a budget only inside this window (paper, section 3.4)."""
+    adaptive: bool = False
+    """Train only the sizes around each budget's forecast optimum. Each limit below turns it on."""
+    bracket: Annotated[Count, Field(ge=3)] = 3
+    total_flops: Positive | None = None
+    total_hours: Positive | None = None
+    """Of training, added up over the runs."""
+    exponent_precision: Positive | None = None
+    """The half-width of the exponent's interval at which to stop."""
+
+    @property
+    def is_adaptive(self) -> bool:
+        return any((self.adaptive, self.total_flops, self.total_hours, self.exponent_precision))
 
     @model_validator(mode="after")
     def _valid_grid(self) -> Self:
-        _either(self, "flops", "min_flops", "max_flops")
+        if not self.is_adaptive or self.flops or (self.min_flops and self.max_flops):
+            _either(self, "flops", "min_flops", "max_flops")
         return self
 
 
@@ -151,12 +164,37 @@ class ScheduleSettings(Section):
     decay_tokens: Positive | None = None
     """Where the long cosine ends."""
     final_lr_fraction: Annotated[Number, Field(ge=0, le=1)] = 0.01
+    cooldown_fraction: Annotated[Fraction, Field(gt=0)] = 0.2
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
         if self.kind == "long-cosine" and not self.decay_tokens:
             raise InputError("a long cosine needs 'decay_tokens', the point where it ends.")
         return self
+
+
+class TuningSettings(Section):
+    model_config = ConfigDict(title="under [tuning]")
+
+    search: Literal["descent", "grid"] = "descent"
+    sizes: Annotated[Count, Field(ge=2)] = 3
+    """How many are swept for the laws; one more checks them."""
+    min_params: NonNegative = 0
+    tokens_per_param: Positive = 20
+    beta2: Annotated[list[Fraction], BeforeValidator(as_list), Field(min_length=1)] = [
+        0.95,
+        0.99,
+        0.999,
+    ]
+    repeats: Annotated[Whole, Field(le=100)] = 3
+    """Seeds for each size, to measure the noise."""
+
+
+class CheckSettings(Section):
+    model_config = ConfigDict(title="under [check]")
+
+    factor: Annotated[Number, Field(gt=1, le=1e6)] = 4
+    """The final run's budget over the ladder's largest."""
 
 
 class LaunchSettings(Section):
@@ -237,7 +275,9 @@ class TrainerSettings(Section):
             raise InputError("a command brings its own model and optimizer; give it or factories.")
         for name in re.findall(PLACEHOLDER, " ".join([*self.command, self.log])):
             if name not in PLACEHOLDERS:
-                raise InputError(f"unknown placeholder {{{name}}}. {suggest(name, PLACEHOLDERS)}")
+                raise InputError(
+                    f"unknown placeholder {{{name}}}. {did_you_mean(name, PLACEHOLDERS)}"
+                )
         return self
 
 
@@ -254,10 +294,24 @@ class Study(Section):
     budgets: BudgetSettings
     optimizer: OptimizerSettings
     schedule: ScheduleSettings
+    tuning: TuningSettings | None = None
+    check: CheckSettings | None = None
     trainer: TrainerSettings = TrainerSettings()
     launch: LaunchSettings = LaunchSettings()
     slurm: SlurmSettings = SlurmSettings()
     _base: Path = Path()
+    _labels: dict[str, Any] = {}
+    _arms: list["Study"] = []
+
+    @property
+    def labels(self) -> dict[str, Any]:
+        """The columns that tell this arm from the others."""
+        return self._labels
+
+    @property
+    def arms(self) -> list["Study"]:
+        """All arms of the study file, of which the loaded study is the first."""
+        return self._arms or [self]
 
     @property
     def base(self) -> Path:
@@ -266,6 +320,10 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _has_a_corpus(self) -> Self:
+        if self.trainer.command and self.schedule.kind == "cooldown":
+            raise InputError(
+                "cooldown branches need the built-in trainer; a command can use cosine."
+            )
         if "corpus" not in self.model_fields_set and not self.trainer.command:
             raise InputError(
                 "[corpus] is missing. `isoflop init` writes a file with every section."

@@ -1,6 +1,6 @@
 """What a plan will cost, as `isoflop plan` shows it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,15 +10,20 @@ from isoflop.checks.evidence import Evidence
 from isoflop.findings import Finding
 from isoflop.laws.points import Points
 from isoflop.laws.repeats import NO_REPEATS
-from isoflop.study.folder import run_columns
+from isoflop.study.ledger import Ledger
 from isoflop.study.plan import Plan
 from isoflop.text import Printable, columns, wrap
 from isoflop.units import count, duration, plural, scientific
+
+CHECKPOINT_BYTES_PER_WEIGHT = 12  # the weight and Adam's two moments, in float32
+MAX_AUDITED_ARMS, MAX_SHOWN_RUNS = 10, 40
 
 
 @dataclass(frozen=True)
 class PlannedRun:
     id: str
+    arm: str | None
+    stage: str
     depth: int
     width: int
     params: int
@@ -41,6 +46,8 @@ class Summary(Printable):
     corpus_tokens: int | None
     disk_bytes: int
     seconds: float | None
+    is_guess: bool
+    """The runs depend on results, and these are the ones that typical results lead to."""
     budgets: list[float]
     runs: list[PlannedRun]
     findings: tuple[Finding, ...]
@@ -70,58 +77,83 @@ class Summary(Printable):
                 *(count(run.params), f"{run.lr:.3g}", str(run.batch_size), f"{run.beta2:g}"),
                 *(count(run.tokens), scientific(run.flops), str(len(run.budgets))),
             )
-            for run in self.runs
+            for run in self.runs[:MAX_SHOWN_RUNS]
         ]
+        if self.is_guess:
+            lines.append("The runs depend on results, so these are a guess.")
+        if len(self.runs) > MAX_SHOWN_RUNS:
+            lines.append(f"The first {MAX_SHOWN_RUNS} follow; --json lists all.")
         return "\n\n".join(
             ["\n".join(map(wrap, lines)), columns([head, *rows]), *map(str, self.findings)]
         )
 
 
 def summarise(plan: Plan, seconds: float | None) -> Summary:
-    runs = [
-        PlannedRun(
-            id=run.id,
-            depth=run.shape.depth,
-            width=run.shape.width,
-            params=run.shape.size(plan.study.models.size_convention),
-            lr=run.lr,
-            batch_size=run.batch_size,
-            beta2=run.beta2,
-            warmup_tokens=run.schedule.warmup_steps * run.batch_tokens,
-            seed=run.seed,
-            steps=job.steps,
-            tokens=job.tokens,
-            flops=job.flops,
-            budgets=list(job.budgets.values()),
+    # A run that arms share is listed under the first of them.
+    owners = {
+        request.run: (ledger, request.stage)
+        for ledger in reversed(plan.ledgers)
+        for request in ledger.requests
+    }
+    runs = []
+    for job in plan.jobs:
+        ledger, stage = owners[job.run]
+        known = ledger.columns(job.run)
+        names = ("depth", "width", "params", "lr", "batch_size", "beta2", "warmup_tokens", "seed")
+        runs.append(
+            PlannedRun(
+                job.run.id,
+                known.get("arm"),
+                stage,
+                steps=job.steps,
+                tokens=job.tokens,
+                flops=job.flops,
+                budgets=sorted(job.budgets.values()),
+                **{name: known[name] for name in names},
+            )
         )
-        for job in plan.jobs
-        for run in [job.run]
+    longest = max(plan.jobs, key=lambda job: job.steps * job.run.batch_tokens)
+    ladder = [
+        request.flops
+        for ledger in plan.ledgers
+        for request in ledger.requests
+        if request.stage == "ladder"
     ]
+    weights = sum(job.run.shape.size("total") for job in plan.jobs)
     return Summary(
-        flops=plan.flops,
+        flops=sum(run.flops for run in runs),
         tokens=sum(run.tokens for run in runs),
-        corpus_tokens_needed=max(run.tokens for run in runs),
-        corpus_tokens=plan.corpus.train_tokens if plan.corpus else None,
-        disk_bytes=plan.checkpoint_bytes,
+        corpus_tokens_needed=longest.steps * longest.run.batch_tokens,
+        corpus_tokens=longest.corpus.train_tokens if longest.corpus else None,
+        disk_bytes=CHECKPOINT_BYTES_PER_WEIGHT * weights * plan.study.launch.keep_checkpoints,
         seconds=seconds,
-        budgets=sorted({budget for run in runs for budget in run.budgets}),
+        is_guess=plan.ledgers[0].imagine,
+        budgets=sorted(set(ladder)),
         runs=runs,
-        findings=design_findings(plan),
+        findings=tuple(
+            finding
+            for ledger in plan.ledgers[:MAX_AUDITED_ARMS]
+            for finding in design_findings(ledger)
+        ),
     )
 
 
-def design_findings(plan: Plan) -> tuple[Finding, ...]:
+def design_findings(ledger: Ledger) -> list[Finding]:
     """The audit's checks that need no losses, with the optimum at 20 tokens a parameter."""
     rows = [
-        run_columns(plan, job)
-        | {
-            "flops": budget,
-            "tokens": step * job.run.batch_tokens,
-            "batch_tokens": job.run.batch_tokens,
-        }
-        for job in plan.jobs
-        for step, budget in job.budgets.items()
+        ledger.columns(run)
+        | {"flops": flops, "tokens": step * run.batch_tokens, "batch_tokens": run.batch_tokens}
+        for run, step, flops, stage in ledger.requests
+        if stage == "ladder"
     ]
+    if len({row["flops"] for row in rows}) < 2:  # an ablation, with no law to bias
+        return []
     frame = pd.DataFrame(rows).sort_values(["flops", "params"])
-    points = Points(frame, "budgets", plan.study.models.size_convention, (), NO_REPEATS)
-    return run_checks(Evidence(points), DESIGN_CHECKS).findings
+    points = Points(frame, "budgets", ledger.study.models.size_convention, (), NO_REPEATS)
+    findings = run_checks(Evidence(points), DESIGN_CHECKS).findings
+    arm = f"{ledger.study.labels['arm']}: " if ledger.study.labels else ""
+    return [
+        replace(finding, message=arm + finding.message)
+        for finding in findings
+        if not (ledger.study.tuning and finding.code in ("hparams-not-scaled", "beta2-too-low"))
+    ]

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from isoflop.corpus.tokens import Corpus
 from isoflop.study.folder import RunFolder
 from isoflop.study.plan import Plan
 from isoflop.study.run import Job
@@ -32,7 +31,6 @@ class Method:
 @dataclass(frozen=True)
 class Task:
     folder: RunFolder
-    corpus: Corpus | None
     settings: LaunchSettings
     trainer: TrainerSettings
     method: Method
@@ -66,14 +64,9 @@ def make_tasks(plan: Plan) -> list[Task]:
             study.base,
         )
 
+    trainers = {job.run: ledger.study.trainer for ledger in plan.ledgers for job in ledger.jobs()}
     return [
-        Task(
-            RunFolder(study.folder, job, plan.corpus),
-            plan.corpus,
-            settings,
-            study.trainer,
-            method(job),
-        )
+        Task(RunFolder(study.folder, job), settings, trainers[job.run], method(job))
         for job in plan.jobs
     ]
 

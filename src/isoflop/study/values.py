@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from isoflop.errors import InputError, suggest
+from isoflop.errors import InputError, did_you_mean
 from isoflop.units import parse_number
 
 
@@ -55,7 +55,7 @@ class Section(BaseModel):
         for section in Section.__subclasses__():
             if key in section.model_fields and (title := section.model_config.get("title")):
                 return f"It belongs {title}."
-        return suggest(key, cls.model_fields)
+        return did_you_mean(key, cls.model_fields)
 
 
 class SizeLaw(Section):

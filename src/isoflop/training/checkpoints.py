@@ -1,6 +1,7 @@
 """Checkpoints, as safetensors files with a checksum: loading one never runs code."""
 
 import json
+import shutil
 import sys
 import zlib
 from dataclasses import asdict, dataclass, field
@@ -53,6 +54,18 @@ def save(run_folder: Path, state: dict[str, Tensor], position: Position, keep: i
     earlier = [path for step, path in saved_steps(run_folder).items() if step <= position.step]
     for path in earlier[:-keep]:
         path.unlink()
+
+
+def cooldowns(run_folder: Path) -> dict[int, Path]:
+    """The folders of a run's branches, by the step that each ends at."""
+    return dict(sorted((int(path.name[9:]), path) for path in run_folder.glob("cooldown-[0-9]*")))
+
+
+def prune_cooldowns(run_folder: Path, measured_step: int) -> None:
+    """Of the branches that are done, only the longest is a model worth keeping."""
+    for step, path in cooldowns(run_folder).items():
+        if step < measured_step:
+            shutil.rmtree(path)
 
 
 def load(path: Path) -> tuple[dict[str, Tensor], Position] | None:

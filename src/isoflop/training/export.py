@@ -12,7 +12,7 @@ from isoflop.corpus.tokens import TOKENIZER
 from isoflop.errors import InputError
 from isoflop.files import read_json, replacing
 from isoflop.runs.readers import study_layout as layout
-from isoflop.training.checkpoints import last_good
+from isoflop.training.checkpoints import cooldowns, last_good
 from isoflop.training.model import ROTARY_BASE
 
 
@@ -28,7 +28,8 @@ def export(run_folder: Path, out: Path) -> list[str]:
     if (out / "model.safetensors").exists():
         raise InputError(f"{out} already holds a model. Choose another folder.")
     stored = read_json(run_folder / layout.RUN, layout.FORMAT)
-    if not (found := last_good(run_folder, math.inf)):
+    branches = (last_good(path, math.inf) for path in reversed(cooldowns(run_folder).values()))
+    if not (found := next(filter(None, branches), None) or last_good(run_folder, math.inf)):
         raise InputError(
             f"{run_folder} has no checkpoint. Train it with launch.keep_checkpoints above 0."
         )

@@ -4,6 +4,9 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 
 from isoflop.study.task import Task
 from isoflop.training import checkpoints
@@ -22,56 +25,91 @@ class DivergedError(Exception):
     pass
 
 
+class _Stopped(Exception):
+    pass
+
+
 def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> None:
     """Train until every planned validation is measured, going on from a checkpoint if one fits."""
-    folder, settings, run = task.folder, task.settings, task.folder.job.run
-    assert task.corpus
-    tokens, holdout = task.corpus.tokens("train"), task.corpus.tokens("holdout")
-    missing = team.follow(folder.missing_steps() if team.leads else None)
-    if not missing:
+    folder, settings, job = task.folder, task.settings, task.folder.job
+    if not (missing := team.follow(folder.missing_steps() if team.leads else None)):
         return
-    learner = Learner(run, task.method, team)
-    position = _resume(learner, task, missing[0])
-    saved_at = time.monotonic()
+    assert job.corpus
+    tokens, holdout, schedule = (
+        job.corpus.tokens("train"),
+        job.corpus.tokens("holdout"),
+        job.run.schedule,
+    )
+    learner = Learner(job.run, task.method, team)
+    trunk = _resume(learner, folder.path, schedule.branch_step(missing[0])) or Position()
+    measured_at = time.monotonic()
 
-    def record(step: int, kind: str, loss: float, **more: float) -> None:
-        if not loss < DIVERGED * math.log(run.shape.vocab_size):
+    def checked(loss: float, step: int) -> float:
+        if not loss < DIVERGED * math.log(job.run.shape.vocab_size):
             raise DivergedError(f"The loss was {loss:.3g} at step {step}. Lower the learning rate.")
-        log(step, kind, loss, **more)
+        return loss
 
-    def save() -> None:
+    def save(position: Position, place: Path) -> None:
         if team.leads and settings.keep_checkpoints:
             folder.flush()
-            checkpoints.save(folder.path, learner.state(), position, settings.keep_checkpoints)
+            checkpoints.save(place, learner.state(), position, settings.keep_checkpoints)
 
-    for target in missing:
-        while position.step < target:
-            loss = learner.update(tokens, position.step, run.schedule.factor(position.step))
+    def advance(
+        position: Position, until: int, lr_factor: Callable[[int], float], place: Path
+    ) -> None:
+        saved_at = time.monotonic()
+        while position.step < until:
+            position.unlogged_losses.append(
+                learner.update(tokens, position.step, lr_factor(position.step))
+            )
             position.step += 1
-            position.unlogged_losses.append(loss)
             if position.step % LOG_STEPS == 0:
-                record(position.step, "train", statistics.fmean(position.unlogged_losses))
+                loss = checked(statistics.fmean(position.unlogged_losses), position.step)
                 position.unlogged_losses.clear()
-            unsaved_seconds = time.monotonic() - saved_at
+                if position is trunk:
+                    log(position.step, "train", loss)
             stopping, due = team.add_up(
-                should_stop(), unsaved_seconds >= settings.checkpoint_seconds
+                should_stop(), time.monotonic() - saved_at >= settings.checkpoint_seconds
             )
             if stopping or due:
-                save()
+                save(position, place)
                 saved_at = time.monotonic()
             if stopping:
-                return
-        # The last checkpoint comes first, so that a run that counts as done can be extended.
-        if target == missing[-1]:
-            save()
-        loss, standard_error = learner.validate(holdout)
-        record(target, "val", loss, loss_se=standard_error)
+                raise _Stopped
+
+    with suppress(_Stopped):
+        for target in missing:
+            advance(trunk, schedule.branch_step(target), schedule.factor, folder.path)
+            # The checkpoint comes first, so that a run that counts as done can be extended.
+            if target == missing[-1] or trunk.step < target:
+                save(trunk, folder.path)
+            trunk_state = learner.state() if trunk.step < target else None
+            if trunk_state:
+                place = folder.path / f"cooldown-{target}"
+                branch = _resume(learner, place, target) or Position(trunk.step)
+                advance(
+                    branch, target, partial(schedule.branch_factor, measured_step=target), place
+                )
+                save(branch, place)
+            loss, standard_error = learner.validate(holdout)
+            seconds = -measured_at + (measured_at := time.monotonic())
+            log(
+                target,
+                "val",
+                checked(loss, target),
+                loss_se=standard_error,
+                seconds=round(seconds, 2),
+            )
+            if trunk_state:
+                learner.restore(trunk_state)
+                if team.leads:
+                    checkpoints.prune_cooldowns(folder.path, target)
 
 
-def _resume(learner: Learner, task: Task, max_step: int) -> Position:
-    found = checkpoints.last_good(task.folder.path, max_step) if learner.team.leads else None
+def _resume(learner: Learner, place: Path, max_step: int) -> Position | None:
+    found = checkpoints.last_good(place, max_step) if learner.team.leads else None
     if not (path := learner.team.follow(found and found[0])):
-        return Position()
+        return None
     if not (loaded := found[1:] if found else checkpoints.load(path)):
         raise OSError(
             f"{path} reads differently on process {learner.team.rank}. All need one file system."

@@ -1,6 +1,8 @@
 """The results of our own trainer."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,40 +14,60 @@ from isoflop.runs.readers.log import Log
 
 
 def read_study_folder(folder: Path) -> Log:
-    rows, unfinished = [], 0
-    runs = read_json(folder / layout.INDEX, layout.FORMAT)["runs"]
-    for run in runs:
-        path, columns, budgets = (
-            folder / layout.RUNS / run["id"],
-            run["columns"],
-            dict(run["budgets"]),
-        )
-        started = (path / layout.RUN).exists()
-        outcome = read_json(path / layout.RUN, layout.FORMAT)["outcome"] if started else None
-        # A resumed run repeats the records since its checkpoint.
-        records = {
-            (record["loss_kind"], record["step"]): record for record in layout.read_losses(path)
-        }
-        if outcome == "diverged":
-            columns = columns | {"state": outcome}
-            records = records or {
-                ("train", 1): {"step": 1, "loss_kind": "train", "loss": float("inf")}
-            }
-        else:
-            unfinished += any(("val", step) not in records for step in budgets)
-        for (kind, step), record in records.items():
-            if step in budgets or (kind == "train" and step <= max(budgets)):
-                tokens = step * columns["batch_size"] * columns["seq_len"]
-                budget = budgets[step] if kind == "val" else None
-                rows.append(
-                    {"run": run["id"], **record, "tokens": tokens, "flop_budget": budget, **columns}
-                )
+    index = read_json(folder / layout.INDEX, layout.FORMAT)
+    try:
+        listed = [_rows(folder, entry) for entry in index["runs"]]
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{folder} is damaged: {error!r}. Run the study again to rewrite its index."
+        ) from None
+    rows = [row for own, _ in listed for row in own]
     if not rows:
         raise InputError(f"{folder} has no results yet. Train its study with: isoflop run")
     log = Log(pd.DataFrame(rows), str(folder))
-    if unfinished:
-        message = f"{unfinished} of {len(runs)} runs in {folder} are not finished."
-        log.findings.append(
-            Finding("study-unfinished", "warning", message, remedy="Run the study again.")
-        )
+    if not index.get("is_whole") or not all(is_finished for _, is_finished in listed):
+        message = f"The study in {folder} is not finished."
+        log.findings.append(Finding("study-unfinished", "warning", message, remedy="Run it again."))
     return log
+
+
+def _rows(folder: Path, entry: dict[str, Any]) -> tuple[list[dict[str, Any]], bool]:
+    """A listed run's rows, and whether it has all of them."""
+    path, columns, validations = (
+        folder / layout.RUNS / entry["id"],
+        entry["columns"],
+        entry["validations"],
+    )
+    diverged = (path / layout.RUN).exists() and read_json(path / layout.RUN, layout.FORMAT)[
+        "outcome"
+    ] == "diverged"
+    # A resumed run repeats the records since its checkpoint.
+    records = {(record["loss_kind"], record["step"]): record for record in layout.read_losses(path)}
+    is_finished = all(("val", planned["step"]) in records for planned in validations)
+    if diverged and not is_finished:
+        columns = columns | {"state": "diverged"}
+        records["train", 1] = {"step": 1, "loss_kind": "train", "loss": math.inf}
+    name = f"{columns['arm']}/{entry['id']}" if "arm" in columns else entry["id"]
+    rows = []
+    stages = dict.fromkeys(planned["stage"] for planned in validations)
+    for stage in stages:
+        own = [planned for planned in validations if planned["stage"] == stage]
+        last = max(planned["step"] for planned in own)
+        measured = [
+            record for (kind, step), record in records.items() if kind == "train" and step <= last
+        ]
+        measured += [
+            records[key] | planned
+            for planned in own
+            if (key := ("val", planned["step"])) in records
+        ]
+        shared = {"run": name if len(stages) == 1 else f"{name}/{stage}", "stage": stage, **columns}
+        for record in measured:
+            row = (
+                shared
+                | record
+                | {"tokens": record["step"] * columns["batch_size"] * columns["seq_len"]}
+            )
+            row.pop("seconds", None)
+            rows.append(row)
+    return rows, is_finished or diverged

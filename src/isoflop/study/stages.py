@@ -1,0 +1,202 @@
+"""A study from start to end: tuning, the ladder, and the final check."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from functools import cache
+
+from isoflop.accounting import FLOPS_PER_PARAM_TOKEN, Shape, shape_near
+from isoflop.errors import InputError
+from isoflop.files import read_json, write_json
+from isoflop.laws.adaptive import START_TOKENS_PER_PARAM, climb
+from isoflop.laws.estimator import Estimator
+from isoflop.laws.points import isoflop_points
+from isoflop.laws.result import Fit
+from isoflop.runs.readers import study_layout as layout
+from isoflop.study.ladder import geometric
+from isoflop.study.ledger import Ledger, Request
+from isoflop.study.requests import check_corpus, fits_corpus, request_for, study_shapes, suits
+from isoflop.study.settings import Study
+from isoflop.study.tuning import tune
+from isoflop.units import count, scientific
+
+MAX_POINTS = 200_000
+MIN_PRECISION_BUDGETS = 5
+
+Counter = Callable[[Shape], Shape]
+
+
+class _Spent(Exception):
+    pass
+
+
+def go_through(ledger: Ledger, counted: Counter) -> None:
+    """Ask for everything that can be decided now. Raises `NotYet` where results are needed."""
+    shapes = list(map(counted, study_shapes(ledger.study, ledger.corpus)))
+    study = tune(ledger, shapes) if ledger.study.tuning else ledger.study
+    budgets = _budgets(study, shapes)
+    if len(shapes) * len(budgets) * len(study.seeds) > MAX_POINTS:
+        raise InputError(f"The grid of sizes, budgets and seeds exceeds {MAX_POINTS:,} points.")
+
+    @cache
+    def suitable(flops: float) -> dict[float, list[Request]]:
+        """For each size that suits the budget, a request for each seed."""
+        requests = {
+            float(shape.size(study.models.size_convention)): [
+                request_for(study, ledger.corpus, shape, flops, seed)
+                for seed in dict.fromkeys(study.seeds)
+            ]
+            for shape in shapes
+        }
+        return {size: seeds for size, seeds in requests.items() if suits(study, seeds[0])}
+
+    if not any(map(suitable, budgets)):
+        size = shapes[0].size()
+        raise InputError(
+            "No size suits any budget: each pair is outside the window of tokens per parameter, "
+            "or has too few steps. "
+            f"A size N suits budgets near 120·N², which for {count(size)} parameters is "
+            f"{scientific(120 * size**2)} FLOPs."
+        )
+    if study.budgets.is_adaptive:
+        with suppress(_Spent):
+            _adaptive_ladder(ledger, budgets, suitable)
+    else:
+        grid = [
+            request for flops in budgets for seeds in suitable(flops).values() for request in seeds
+        ]
+        ledger.ask(sorted(grid, key=lambda request: request.run.shape.size()))
+    if study.check:
+        _final_check(ledger, study, shapes[-1], counted)
+
+
+def _budgets(study: Study, shapes: list[Shape]) -> list[float]:
+    grid = study.budgets
+    if grid.flops:
+        return sorted(set(grid.flops))
+    # Without ends, from where the second size should be best to where the last but one should be.
+    inner = (shapes[min(1, len(shapes) - 1)], shapes[max(len(shapes) - 2, 0)])
+    low, high = (
+        float(f"{FLOPS_PER_PARAM_TOKEN * START_TOKENS_PER_PARAM * shape.size() ** 2:.2g}")
+        for shape in inner
+    )
+    first = grid.min_flops or min(low, grid.max_flops or low)
+    return geometric(first, grid.max_flops or max(high, first), grid.ratio)
+
+
+def _adaptive_ladder(
+    ledger: Ledger, budgets: list[float], suitable: Callable[[float], dict[float, list[Request]]]
+) -> None:
+    study, limits = ledger.study, ledger.study.budgets
+    if limits.max_flops or limits.flops:
+        # A ladder that must reach its last budget fails now if the data cannot take it there.
+        likely = math.sqrt(budgets[-1] / FLOPS_PER_PARAM_TOKEN / START_TOKENS_PER_PARAM)
+        if top := suitable(budgets[-1]):
+            check_corpus(
+                study,
+                ledger.corpus,
+                top[min(top, key=lambda size: abs(math.log(size / likely)))][0],
+            )
+
+    def sizes_at(flops: float) -> list[float]:
+        return sorted(
+            size
+            for size, seeds in suitable(flops).items()
+            if fits_corpus(study, ledger.corpus, seeds[0])
+        )
+
+    def measure(flops: float, sizes: list[float]) -> list[float]:
+        wanted = [request for size in sizes for request in suitable(flops)[size]]
+        runs = {request.run for request in wanted}
+        # A run passes the smaller budgets on its way, so their losses cost only a validation.
+        on_the_way = [
+            r
+            for lower in budgets
+            if lower < flops
+            for seeds in suitable(lower).values()
+            for r in seeds
+            if r.run in runs
+        ]
+        _check_limits(ledger, [*wanted, *on_the_way], flops)
+        losses = dict(
+            zip([*wanted, *on_the_way], ledger.losses([*wanted, *on_the_way]), strict=True)
+        )
+        return [
+            sum(losses[request] for request in suitable(flops)[size]) / len(study.seeds)
+            for size in sizes
+        ]
+
+    for done, flops in enumerate(climb(budgets, sizes_at, measure, limits.bracket), start=1):
+        if limits.exponent_precision and done >= MIN_PRECISION_BUDGETS and not ledger.imagine:
+            with suppress(InputError):  # too few minima so far
+                exponent = _law(ledger).exponent
+                if exponent.high - exponent.low <= 2 * limits.exponent_precision:
+                    ledger.notes.append(
+                        f"The ladder ends at {scientific(flops)} FLOPs, where the exponent is "
+                        "precise enough."
+                    )
+                    return
+
+
+def _check_limits(ledger: Ledger, wanted: list[Request], flops: float) -> None:
+    limits = ledger.study.budgets
+    if not limits.total_flops and not limits.total_hours:
+        return
+    cost = sum(job.flops for job in ledger.jobs(*wanted))
+    spent = sum(job.flops for job in ledger.jobs())
+    seconds = sum(
+        result.seconds
+        for request in ledger.requests
+        if request.stage != "noise" and (result := ledger.result(request))
+    )
+    hours = seconds / 3600 * cost / spent if spent else 0
+    if cost > (limits.total_flops or math.inf) or hours > (limits.total_hours or math.inf):
+        if not spent:
+            raise InputError(
+                f"The first budget alone costs {scientific(cost)} FLOPs. Raise budgets.total_flops."
+            )
+        ledger.notes.append(
+            f"The ladder ends, since going on at {scientific(flops)} FLOPs would exceed the total."
+        )
+        raise _Spent
+
+
+def _law(ledger: Ledger) -> Fit:
+    return Estimator().fit(isoflop_points(ledger.table()))
+
+
+def _final_check(ledger: Ledger, study: Study, like: Shape, counted: Counter) -> None:
+    assert study.check
+    for request in list(ledger.requests):
+        if not ledger.imagine:
+            ledger.losses([request])
+    flops = study.check.factor * max(
+        request.flops for request in ledger.requests if request.stage == "ladder"
+    )
+    try:
+        forecast = _law(ledger).predict(flops)
+    except InputError as error:
+        ledger.notes.append(f"There is no final check, since there is no law: {error}")
+        return
+    plain = Shape(**{name: value for name, value in asdict(like).items() if name != "sizes"})
+    convention = study.models.size_convention
+    # A user's model may be larger or smaller than the paper's of the same shape.
+    target = forecast.params.value * plain.size(convention) / like.size(convention)
+    shape = counted(
+        shape_near(target, plain, aspect_ratio=like.width / like.depth, convention=convention)
+    )
+    request = request_for(study, ledger.corpus, shape, flops, study.seeds[0])._replace(
+        stage="check"
+    )
+    check_corpus(study, ledger.corpus, request)
+    path = study.folder / "forecasts" / f"{request.run.id}-{request.step}.json"
+    written = {"format": layout.FORMAT, **forecast.to_dict()}
+    if path.exists():
+        written = read_json(path, layout.FORMAT)
+    elif not ledger.imagine:
+        write_json(path, written)
+    ledger.extra_columns[request.run] = {
+        f"forecast_{part}": value for part, value in written["loss"].items()
+    }
+    ledger.ask([request])

@@ -1,0 +1,148 @@
+"""The tuning stage: sweep the smaller sizes, fit the laws, check them, and measure seed noise."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+from isoflop.accounting import Shape
+from isoflop.errors import InputError
+from isoflop.laws.hparam_laws import HparamLaw, Hparams
+from isoflop.laws.hparams import fit_hparams
+from isoflop.study.ledger import Ledger, Request
+from isoflop.study.requests import fits_corpus, request_at
+from isoflop.study.search import SEARCHES, Setting
+from isoflop.study.settings import ScheduleSettings, Study, TuningSettings
+from isoflop.study.values import SizeLaw, SizeTable, value_at
+from isoflop.units import count
+
+# The paper's grid doubles and halves this rate.
+LATTICE_LR = 0.003
+# The paper's law gives tiny models rates at which they diverge.
+MAX_START_LR = 0.012
+SIZE_STEP = 1.7
+MIN_SWEEP_STEPS = 20
+# As in the paper, a sweep runs at a constant rate after a warmup of N tokens.
+SCHEDULE = ScheduleSettings(kind="constant", warmup_tokens_per_param=1)
+
+
+def sweep_shapes(shapes: list[Shape], settings: TuningSettings) -> list[Shape]:
+    """The sizes of the laws, and then one to check them on."""
+    chosen: list[Shape] = []
+    for shape in shapes:
+        if shape.size() >= (SIZE_STEP * chosen[-1].size() if chosen else settings.min_params):
+            chosen.append(shape)
+    if len(chosen) <= settings.sizes:
+        raise InputError(
+            f"Tuning needs {settings.sizes + 1} sizes that are {SIZE_STEP} times apart, and the "
+            f"ladder has {len(chosen)}. Lengthen it, or lower tuning.sizes."
+        )
+    return chosen[: settings.sizes + 1]
+
+
+def tune(ledger: Ledger, shapes: list[Shape]) -> Study:
+    """The study with its rate, batch size and β₂ replaced by the sweep's laws."""
+    study = ledger.study
+    assert study.tuning
+    settings, swept = study.tuning, sweep_shapes(shapes, study.tuning)
+    # The sweep is the same whatever the schedule and size convention, so arms can share its runs.
+    plain = study.model_copy(update={"schedule": SCHEDULE})
+
+    def request(source: Study, shape: Shape, seed: int, stage: str) -> Request:
+        return request_at(
+            source, ledger.corpus, shape, settings.tokens_per_param * shape.size(), seed, stage
+        )
+
+    def measure(shape: Shape, start: Setting, trials: list[Setting]) -> list[float]:
+        possible = {}
+        for trial in trials:
+            values = {
+                "lr": LATTICE_LR * 2.0 ** trial[0],
+                "batch_size": 2.0 ** trial[1],
+                "beta2": settings.beta2[trial[2]],
+            }
+            if (
+                trial[1] >= 0
+                and (asked := request(_with(plain, values), shape, study.seeds[0], "sweep")).step
+                >= MIN_SWEEP_STEPS
+            ):
+                possible[trial] = asked
+        if not all(fits_corpus(study, ledger.corpus, asked) for asked in possible.values()):
+            raise InputError(
+                f"The corpus is too small to tune {count(shape.size())} parameters. Add text, or "
+                "lower tuning.sizes."
+            )
+        guesses = [0.02 * math.dist(trial, start) ** 2 for trial in possible]
+        losses = dict(zip(possible, ledger.losses(list(possible.values()), guesses), strict=True))
+        return [losses.get(trial, math.inf) for trial in trials]
+
+    best = _start(study, swept[0], len(settings.beta2))
+    for previous, shape in zip([swept[0], *swept], swept, strict=False):
+        # The paper's batch law, N^0.7, says about where the next size's optimum lies.
+        start = (best[0], best[1] + round(0.7 * math.log2(shape.size() / previous.size())), best[2])
+        best = SEARCHES[settings.search](start, len(settings.beta2), partial(measure, shape, start))
+
+    sizes = [shape.size() for shape in swept]
+    check = _laws(ledger, sizes[-2]).optima[-1]
+    loses = (
+        "lies outside that size's sweep"
+        if check.law_excess_loss is None
+        else f"loses {check.law_excess_loss:.3f} to the best"
+    )
+    ledger.notes.append(
+        f"Checked on {count(sizes[-1])} parameters, the smaller sizes' laws give a setting that "
+        f"{loses}."
+    )
+    laws = _laws(ledger, sizes[-1])
+    beta2 = SizeTable(rows=[(1, laws.beta2[0][1]), *laws.beta2, (1e15, laws.beta2[-1][1])])
+    values = {
+        "lr": _as_setting(laws.lr, sizes[0]),
+        "batch_size": _as_setting(laws.batch_size, sizes[0]),
+        "beta2": beta2,
+    }
+    ledger.notes.append(f"The sweep gives lr = {laws.lr}, and batch size = {laws.batch_size}.")
+    repeats = (
+        [study.seeds[0] + number for number in range(settings.repeats)]
+        if settings.repeats > 1
+        else []
+    )
+    ledger.ask(
+        [
+            request(_with(plain, values), shape, seed, "noise")
+            for shape in swept[:-1]
+            for seed in repeats
+        ]
+    )
+    return _with(study, values)
+
+
+def _with(study: Study, values: Mapping[str, object]) -> Study:
+    return study.model_copy(update={"optimizer": study.optimizer.model_copy(update=values)})
+
+
+def _start(study: Study, shape: Shape, beta2s: int) -> Setting:
+    """The lattice point nearest to the study's own settings, which by default are the recipe's."""
+    run = request_at(study, None, shape, 1, 0, "sweep").run
+    lr = min(value_at(study.optimizer.lr, shape.size()), MAX_START_LR)
+    return round(math.log2(lr / LATTICE_LR)), round(math.log2(run.batch_size)), beta2s // 2
+
+
+def _laws(ledger: Ledger, max_params: float) -> Hparams:
+    table = ledger.table()
+    sizes = {run.id: run.shape.size() for run, *_ in ledger.requests}
+    # Settings are laws in N with the head, whatever the study's convention.
+    table.frame["params"] = table.frame["run"].map(sizes).astype(float)
+    try:
+        return fit_hparams(table, window=(0, max_params), interval="paper", noise="auto", seed=0)
+    except InputError as error:
+        raise InputError(
+            f"The sweep gives no law: {error} Raise tuning.min_params, or give the settings."
+        ) from None
+
+
+def _as_setting(law: HparamLaw | None, params: float) -> SizeLaw:
+    assert law
+    return SizeLaw(
+        value=float(f"{law.at(params, 1).value:.3g}"),
+        at_params=params,
+        exponent=round(law.exponent.value, 3),
+    )
