@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from isoflop.api import audit, backtest, compare, fit, hparams, noise, predict, report, suggest
     from isoflop.checks import Audit
     from isoflop.findings import Finding
-    from isoflop.laws.adaptive import Suggestion
-    from isoflop.laws.backtest import Backtest
-    from isoflop.laws.comparison import Comparison
     from isoflop.laws.estimate import Estimate
-    from isoflop.laws.hparam_laws import Hparams
-    from isoflop.laws.noise import Noise
-    from isoflop.laws.prediction import Prediction
+    from isoflop.laws.forecasting.adaptive import Suggestion
+    from isoflop.laws.forecasting.backtest import Backtest
+    from isoflop.laws.forecasting.comparison import Comparison
+    from isoflop.laws.forecasting.prediction import Prediction
+    from isoflop.laws.measuring.noise import Noise
     from isoflop.laws.result import Fit
+    from isoflop.laws.tuning.hparam_laws import Hparams
     from isoflop.reporting.figures import plot
     from isoflop.runs.load import read
     from isoflop.runs.table import RunTable
@@ -62,10 +62,10 @@ __all__ = [
 _MODULES = {
     "accounting": ["Shape"],
     "checks": ["Audit"],
-    "laws.backtest": ["Backtest"],
-    "laws.comparison": ["Comparison"],
-    "laws.prediction": ["Prediction"],
-    "laws.adaptive": ["Suggestion"],
+    "laws.forecasting.backtest": ["Backtest"],
+    "laws.forecasting.comparison": ["Comparison"],
+    "laws.forecasting.prediction": ["Prediction"],
+    "laws.forecasting.adaptive": ["Suggestion"],
     "api": [
         "suggest",
         "audit",
@@ -79,8 +79,8 @@ _MODULES = {
     ],
     "reporting.figures": ["plot"],
     "saved": ["load_fit", "save_fit"],
-    "laws.hparam_laws": ["Hparams"],
-    "laws.noise": ["Noise"],
+    "laws.tuning.hparam_laws": ["Hparams"],
+    "laws.measuring.noise": ["Noise"],
     "findings": ["Finding"],
     "laws.estimate": ["Estimate"],
     "laws.result": ["Fit"],

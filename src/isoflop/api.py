@@ -17,18 +17,18 @@ from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
 from isoflop.errors import InputError, did_you_mean
 from isoflop.findings import Finding, by_severity
-from isoflop.laws.adaptive import Suggestion, next_runs
-from isoflop.laws.backtest import Backtest, forecast_largest
-from isoflop.laws.comparison import Comparison, compare_fits
-from isoflop.laws.estimator import SURFACES, Estimator
-from isoflop.laws.hparams import fit_hparams, study_settings
-from isoflop.laws.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
-from isoflop.laws.noise import Noise, given_noise, seed_noise
-from isoflop.laws.points import Points, isoflop_points
-from isoflop.laws.published_fits import NAMES, published_fit
-from isoflop.laws.recount import recount
-from isoflop.laws.repeats import seed_repeats
+from isoflop.laws.fitting.estimator import SURFACES, Estimator
+from isoflop.laws.forecasting.adaptive import Suggestion, next_runs
+from isoflop.laws.forecasting.backtest import Backtest, forecast_largest
+from isoflop.laws.forecasting.comparison import Comparison, compare_fits
+from isoflop.laws.forecasting.published_fits import NAMES, published_fit
+from isoflop.laws.measuring.noise import Noise, given_noise, seed_noise
+from isoflop.laws.measuring.points import Points, isoflop_points
+from isoflop.laws.measuring.recount import recount
+from isoflop.laws.measuring.repeats import seed_repeats
 from isoflop.laws.result import Amount, Fit
+from isoflop.laws.tuning.hparams import fit_hparams, study_settings
+from isoflop.laws.tuning.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
 from isoflop.runs.load import Runs, Texts, as_list, read
 from isoflop.runs.select import split
 from isoflop.runs.table import RunTable, has

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 from simulation import BUDGETS, TRUTH, Truth, finals, logs
 
 import isoflop
-from isoflop.laws.huber import DELTA, huber
+from isoflop.laws.fitting.huber import DELTA, huber
 
 
 def scattered(truth=TRUTH, count=60, noise=0.003, seed=0):

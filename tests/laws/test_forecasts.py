@@ -5,8 +5,8 @@ from scipy.optimize import brentq, minimize_scalar
 from simulation import BUDGETS, TRUTH, finals
 
 import isoflop
-from isoflop.laws.calibration import bend_covariance
-from isoflop.laws.power import Spread
+from isoflop.laws.fitting.calibration import bend_covariance
+from isoflop.laws.fitting.power import Spread
 
 C = 3e19
 

@@ -8,7 +8,7 @@ import numpy as np
 from isoflop.checks.evidence import Evidence, Unchecked, is_common
 from isoflop.errors import InputError
 from isoflop.findings import Finding
-from isoflop.laws.recount import infer_convention, recount
+from isoflop.laws.measuring.recount import infer_convention, recount
 from isoflop.runs.table import has
 from isoflop.units import count
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.laws.estimate import Floats
-from isoflop.laws.estimator import Estimator
-from isoflop.laws.optima import Optimum
-from isoflop.laws.points import Points
+from isoflop.laws.fitting.estimator import Estimator
+from isoflop.laws.fitting.optima import Optimum
+from isoflop.laws.measuring.points import Points
 from isoflop.laws.result import Fit
 from isoflop.runs.table import RunTable, has
 

@@ -10,8 +10,8 @@ from isoflop.checks.evidence import Evidence
 from isoflop.errors import InputError
 from isoflop.findings import Finding
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.locate import LOCATORS
-from isoflop.laws.surface import fit_surface
+from isoflop.laws.fitting.locate import LOCATORS
+from isoflop.laws.fitting.surface import fit_surface
 from isoflop.runs.table import has
 from isoflop.units import scientific
 

@@ -1,1 +1,1 @@
-"""The statistics: data in, frozen results out. `estimator.fit_law` shows the steps."""
+"""The statistics: data in, frozen results out; no files and no printing."""

@@ -9,18 +9,18 @@ from isoflop.accounting import Shape, SizeConvention
 from isoflop.errors import InputError
 from isoflop.findings import Finding, NotChecked
 from isoflop.hardware import cluster_flops
-from isoflop.laws.cost import Accuracy
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.hparam_laws import Hparams
-from isoflop.laws.ideal_tuning import IdealTuning
-from isoflop.laws.loss_law import LossLaw
-from isoflop.laws.noise import Noise
-from isoflop.laws.optima import Optimum
-from isoflop.laws.power import PowerLaw
-from isoflop.laws.prediction import Prediction
-from isoflop.laws.questions import Question, answer
-from isoflop.laws.surface import Surface
-from isoflop.laws.valley import Valley
+from isoflop.laws.fitting.cost import Accuracy
+from isoflop.laws.fitting.loss_law import LossLaw
+from isoflop.laws.fitting.optima import Optimum
+from isoflop.laws.fitting.power import PowerLaw
+from isoflop.laws.fitting.surface import Surface
+from isoflop.laws.fitting.valley import Valley
+from isoflop.laws.forecasting.prediction import Prediction
+from isoflop.laws.forecasting.questions import Question, answer
+from isoflop.laws.measuring.noise import Noise
+from isoflop.laws.tuning.hparam_laws import Hparams
+from isoflop.laws.tuning.ideal_tuning import IdealTuning
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns, wrap
 from isoflop.units import count, parse_positive, scientific

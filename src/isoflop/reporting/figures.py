@@ -8,10 +8,10 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from isoflop.errors import InputError, did_you_mean
-from isoflop.laws.backtest import Backtest
-from isoflop.laws.hparam_laws import Hparams
-from isoflop.laws.noise import Noise
+from isoflop.laws.forecasting.backtest import Backtest
+from isoflop.laws.measuring.noise import Noise
 from isoflop.laws.result import Fit
+from isoflop.laws.tuning.hparam_laws import Hparams
 from isoflop.reporting import plots
 from isoflop.reporting.style import panels, styled
 from isoflop.runs.table import RunTable, curves

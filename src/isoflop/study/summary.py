@@ -8,8 +8,8 @@ import pandas as pd
 from isoflop.checks import DESIGN_CHECKS, run_checks
 from isoflop.checks.evidence import Evidence
 from isoflop.findings import Finding
-from isoflop.laws.points import Points
-from isoflop.laws.repeats import NO_REPEATS
+from isoflop.laws.measuring.points import Points
+from isoflop.laws.measuring.repeats import NO_REPEATS
 from isoflop.study.ledger import Ledger
 from isoflop.study.plan import Plan
 from isoflop.text import Printable, columns, wrap

@@ -6,8 +6,8 @@ from functools import partial
 
 from isoflop.accounting import Shape
 from isoflop.errors import InputError
-from isoflop.laws.hparam_laws import HparamLaw, Hparams
-from isoflop.laws.hparams import fit_hparams
+from isoflop.laws.tuning.hparam_laws import HparamLaw, Hparams
+from isoflop.laws.tuning.hparams import fit_hparams
 from isoflop.study.ledger import Ledger, Request
 from isoflop.study.requests import fits_corpus, request_at
 from isoflop.study.search import SEARCHES, Setting

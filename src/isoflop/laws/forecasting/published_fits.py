@@ -4,15 +4,15 @@ import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN, PAPER_SHAPES, SizeConvention
 from isoflop.findings import Finding
-from isoflop.laws import published
 from isoflop.laws.estimate import Floats
-from isoflop.laws.hparam_laws import HparamLaw, Hparams
-from isoflop.laws.loss_law import LossLaw
-from isoflop.laws.noise import Noise
-from isoflop.laws.power import PowerLaw
+from isoflop.laws.fitting.loss_law import LossLaw
+from isoflop.laws.fitting.power import PowerLaw
+from isoflop.laws.fitting.surface import Surface
+from isoflop.laws.fitting.valley import Valley
+from isoflop.laws.forecasting import published
+from isoflop.laws.measuring.noise import Noise
 from isoflop.laws.result import Fit
-from isoflop.laws.surface import Surface
-from isoflop.laws.valley import Valley
+from isoflop.laws.tuning.hparam_laws import HparamLaw, Hparams
 
 NAMES = ("kaplan", "kaplan-adjusted", "hoffmann", "porian")
 

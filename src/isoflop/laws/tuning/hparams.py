@@ -7,14 +7,14 @@ import pandas as pd
 
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
-from isoflop.laws import sweep
-from isoflop.laws.budgets import cluster
-from isoflop.laws.curves import smoothed
 from isoflop.laws.estimate import Floats
-from isoflop.laws.hparam_laws import BestSetting, FixedBeta2, HparamLaw, Hparams
-from isoflop.laws.noise import Noise, given_noise, sweep_noise
-from isoflop.laws.points import Points
-from isoflop.laws.surface import MIN_RATIO_SPREAD
+from isoflop.laws.fitting.surface import MIN_RATIO_SPREAD
+from isoflop.laws.measuring.budgets import cluster
+from isoflop.laws.measuring.curves import smoothed
+from isoflop.laws.measuring.noise import Noise, given_noise, sweep_noise
+from isoflop.laws.measuring.points import Points
+from isoflop.laws.tuning import sweep
+from isoflop.laws.tuning.hparam_laws import BestSetting, FixedBeta2, HparamLaw, Hparams
 from isoflop.runs.table import RunTable, codes, curves, has
 from isoflop.units import count, plural
 

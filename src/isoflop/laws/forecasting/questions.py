@@ -11,7 +11,7 @@ from isoflop.accounting import shape_near
 from isoflop.errors import InputError
 from isoflop.findings import Finding
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.prediction import ForInference, Prediction, SuggestedShape
+from isoflop.laws.forecasting.prediction import ForInference, Prediction, SuggestedShape
 from isoflop.units import count, scientific
 
 if TYPE_CHECKING:

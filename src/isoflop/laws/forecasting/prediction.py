@@ -6,7 +6,7 @@ from typing import Any
 
 from isoflop.findings import Finding
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.hparam_laws import Advice
+from isoflop.laws.tuning.hparam_laws import Advice
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns, wrap
 from isoflop.units import count, scientific

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from isoflop.laws.calibration import loss_errors
 from isoflop.laws.estimate import Draws, Estimate, Floats
-from isoflop.laws.huber import fit_huber, predict
-from isoflop.laws.power import PowerLaw, Spread
+from isoflop.laws.fitting.calibration import loss_errors
+from isoflop.laws.fitting.huber import fit_huber, predict
+from isoflop.laws.fitting.power import PowerLaw, Spread
 
 DRAWS = 200
 MIN_CHECK_BUDGETS = 6

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.interpolate import Akima1DInterpolator
 
 from isoflop.laws.estimate import Floats
-from isoflop.laws.minimum import akima_minimum
+from isoflop.laws.fitting.minimum import akima_minimum
 
 GRID_POINTS = 100
 MIN_VALUES = 3

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
-from isoflop.laws.budgets import MIN_SIZES
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.locate import Locator
-from isoflop.laws.noise import Noise
-from isoflop.laws.points import Points
+from isoflop.laws.fitting.locate import Locator
+from isoflop.laws.measuring.budgets import MIN_SIZES
+from isoflop.laws.measuring.noise import Noise
+from isoflop.laws.measuring.points import Points
 from isoflop.units import plural
 
 DRAWS = 1000

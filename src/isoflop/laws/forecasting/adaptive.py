@@ -8,9 +8,9 @@ import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.errors import InputError
-from isoflop.laws.budgets import MIN_SIZES
-from isoflop.laws.minimum import akima_minimum
-from isoflop.laws.points import Points
+from isoflop.laws.fitting.minimum import akima_minimum
+from isoflop.laws.measuring.budgets import MIN_SIZES
+from isoflop.laws.measuring.points import Points
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns
 from isoflop.units import count, scientific

@@ -8,10 +8,10 @@ import numpy as np
 
 from isoflop.errors import InputError
 from isoflop.laws.estimate import Draws, Estimate, Floats
-from isoflop.laws.huber import fit_huber, predict
-from isoflop.laws.loss_law import LossLaw
-from isoflop.laws.points import Points
-from isoflop.laws.power import PowerLaw
+from isoflop.laws.fitting.huber import fit_huber, predict
+from isoflop.laws.fitting.loss_law import LossLaw
+from isoflop.laws.fitting.power import PowerLaw
+from isoflop.laws.measuring.points import Points
 from isoflop.runs.table import codes
 
 MIN_POINTS = 8

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from isoflop.laws.curves import smoothed
 from isoflop.laws.estimate import Floats
+from isoflop.laws.measuring.curves import smoothed
 from isoflop.runs.roles import SETTING_ROLES
 from isoflop.runs.table import codes, labels
 

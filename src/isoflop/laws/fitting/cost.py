@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.optima import Optima
-from isoflop.laws.points import Points
-from isoflop.laws.power import PowerLaw
+from isoflop.laws.fitting.optima import Optima
+from isoflop.laws.fitting.power import PowerLaw
+from isoflop.laws.measuring.points import Points
 from isoflop.runs.clean import FIXED_SCHEDULES
 from isoflop.runs.table import codes
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoflop.laws.estimate import Draws, Floats
-from isoflop.laws.loss_law import LossLaw
-from isoflop.laws.optima import Optimum
+from isoflop.laws.fitting.loss_law import LossLaw
+from isoflop.laws.fitting.optima import Optimum
 
 # Sizes within this log distance of the minimum measure its curvature.
 REACH = 1.1

@@ -15,8 +15,8 @@ from isoflop.accounting import (
 )
 from isoflop.errors import InputError
 from isoflop.findings import Finding
-from isoflop.laws.curves import NEAREST
-from isoflop.laws.points import Points
+from isoflop.laws.measuring.curves import NEAREST
+from isoflop.laws.measuring.points import Points
 from isoflop.runs.table import has
 
 _NEEDS = {

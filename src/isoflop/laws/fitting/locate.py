@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from isoflop.laws.estimate import Floats
-from isoflop.laws.minimum import akima_minimum
-from isoflop.laws.points import Points
+from isoflop.laws.fitting.minimum import akima_minimum
+from isoflop.laws.measuring.points import Points
 
 Locator = Callable[[Points, Floats, slice], tuple[Floats, Floats]]
 

@@ -10,9 +10,9 @@ import pandas as pd
 from isoflop.accounting import SizeConvention
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
-from isoflop.laws import budgets as grid
-from isoflop.laws.curves import NEAREST, at_budgets, smoothed
-from isoflop.laws.repeats import Repeats, seed_repeats
+from isoflop.laws.measuring import budgets as grid
+from isoflop.laws.measuring.curves import NEAREST, at_budgets, smoothed
+from isoflop.laws.measuring.repeats import Repeats, seed_repeats
 from isoflop.runs.clean import FIXED_SCHEDULES
 from isoflop.runs.roles import ROLES, SETTING_ROLES
 from isoflop.runs.table import RunTable, codes, curves, has, labels

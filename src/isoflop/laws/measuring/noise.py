@@ -8,8 +8,8 @@ import pandas as pd
 
 from isoflop.errors import InputError
 from isoflop.laws.estimate import Floats
-from isoflop.laws.points import Points
-from isoflop.laws.repeats import Repeats
+from isoflop.laws.measuring.points import Points
+from isoflop.laws.measuring.repeats import Repeats
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable
 from isoflop.units import parse_positive

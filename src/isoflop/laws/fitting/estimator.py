@@ -9,22 +9,22 @@ import pandas as pd
 from isoflop.accounting import PAPER_SHAPES, Shape
 from isoflop.errors import InputError, did_you_mean, listing
 from isoflop.findings import Finding
-from isoflop.laws.calibration import (
+from isoflop.laws.fitting.calibration import (
     calibrated_line,
     prior_spread,
     surface_spread,
 )
-from isoflop.laws.cost import accuracy_by_cost, cost
-from isoflop.laws.locate import LOCATORS
-from isoflop.laws.loss_law import fit_loss_law
-from isoflop.laws.noise import Noise, estimate_noise, given_noise
-from isoflop.laws.optima import Optima, find_optima
-from isoflop.laws.points import Points
-from isoflop.laws.power import PowerLaw, r_squared, weighted_line
-from isoflop.laws.recount import infer_convention
+from isoflop.laws.fitting.cost import accuracy_by_cost, cost
+from isoflop.laws.fitting.locate import LOCATORS
+from isoflop.laws.fitting.loss_law import fit_loss_law
+from isoflop.laws.fitting.optima import Optima, find_optima
+from isoflop.laws.fitting.power import PowerLaw, r_squared, weighted_line
+from isoflop.laws.fitting.surface import fit_surface
+from isoflop.laws.fitting.valley import Valley, measure_valley
+from isoflop.laws.measuring.noise import Noise, estimate_noise, given_noise
+from isoflop.laws.measuring.points import Points
+from isoflop.laws.measuring.recount import infer_convention
 from isoflop.laws.result import Fit
-from isoflop.laws.surface import fit_surface
-from isoflop.laws.valley import Valley, measure_valley
 from isoflop.units import plural, scientific
 
 SURFACES = ("surface", "surface-tied")

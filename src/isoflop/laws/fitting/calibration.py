@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from isoflop.laws.estimate import Floats
-from isoflop.laws.power import PowerLaw, Spread, weighted_line
+from isoflop.laws.fitting.power import PowerLaw, Spread, weighted_line
 
 # Each scale has an exponential prior with a 5% chance of exceeding what is hard to believe. For
 # scatter that is a third of the ladder's spacing, the error of rounding to the nearest size.

@@ -1,0 +1,1 @@
+"""From points to laws with intervals. `estimator.Estimator.fit` shows the steps."""

@@ -1,0 +1,1 @@
+"""What a law answers: forecasts, backtests, comparisons and the next runs."""

@@ -1,0 +1,1 @@
+"""From the run table to IsoFLOP points, and how noisy they are."""

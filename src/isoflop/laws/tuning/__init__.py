@@ -1,0 +1,1 @@
+"""From a sweep to laws for the learning rate and batch size."""
