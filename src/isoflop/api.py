@@ -60,7 +60,7 @@ class Options(Reading, total=False):
 
 
 def _picked(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    return {name: options[name] for name in names if name in options}
+    return {name: options[name] for name in names if options.get(name) is not None}
 
 
 def _each(runs: Runs, options: Mapping[str, Any], verb: Callable[[RunTable], Any]) -> Any:

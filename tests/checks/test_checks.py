@@ -89,6 +89,11 @@ def test_the_lesser_findings():
     assert found(runs, set={"corpus_tokens": runs.tokens.max() / 2})["repeated-data"].evidence == {
         "epochs": 2
     }
+    assert "implausible-exponent" in found(
+        runs.assign(
+            flops=6 * runs.params * runs.tokens, params=lambda f: f.params * (1e17 / f.flops) ** 0.5
+        ).drop(columns="tokens")
+    )
     assert "three-points" in found(finals(sizes=3, ratio=2))
     assert "edge-minimum" in found(pd.concat([runs, finals(budgets=[1e20], shift=5)]))
     # Small runs that pay a fixed toll in tokens, as under a long warmup.
@@ -103,8 +108,8 @@ def test_the_lesser_findings():
     # not.
     flops = 6 * runs.params * runs.tokens
     offset = np.log(runs.params / TRUTH.params(flops))
-    skewed = runs.loss + 0.02 * np.log(flops / BUDGETS[4]) * offset * (offset.abs() > 0.85)
-    assert "estimators-disagree" in found(runs.assign(loss=skewed))
+    skewed = runs.loss + 0.03 * np.log(flops / BUDGETS[0]) * (offset < -0.85)
+    assert "estimators-disagree" in found(runs.assign(loss=skewed), noise=0.001, method="parabola")
 
 
 def test_simulated_sound_studies_are_covered_and_not_accused():

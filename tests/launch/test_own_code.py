@@ -20,6 +20,7 @@ from isoflop.corpus.tokens import Corpus
 from isoflop.study.file import load_study
 from isoflop.study.folder import RunFolder
 from isoflop.study.plan import make_plan
+from isoflop.study.prepare import token_folder
 from isoflop.training import mirrors
 from isoflop.training.model import Transformer
 
@@ -86,6 +87,17 @@ def test_existing_token_files_in_each_format(cli, study_file, corpus, tmp_path):
     assert made[0].train_tokens + made[0].holdout_tokens == len(tokens)
     assert cli("run", study("a.bin", "uint32")).refuses("dtype")
     assert cli("run", study("b.bin", "uint16")).refuses("looks like uint32")
+
+
+def test_corpora_that_look_alike_stay_apart(study_file, tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "train.bin").write_text(name * 99)
+        os.utime(tmp_path / name / "train.bin", (0, 0))
+    study = load_study(
+        study_file(corpus={"dtype": "uint16"}, vary={"corpus.token_files": ["a", "b"]})
+    )
+    assert len(set(map(token_folder, study.arms))) == 2
 
 
 def test_the_export_scores_the_recorded_loss_and_tensorboard_mirrors_it(

@@ -30,6 +30,9 @@ def test_the_budget_for_a_loss_a_size_or_tokens(law):
     assert target.flops.low < C < target.flops.high
     assert law.predict(params=TRUTH.params(C)).flops.value == pytest.approx(C, rel=0.1)
     assert law.predict(tokens=C / 6 / TRUTH.params(C)).flops.value == pytest.approx(C, rel=0.1)
+    sized = law.predict(params=TRUTH.params(C))
+    assert sized.flops.low < C < sized.flops.high
+    assert sized.tokens.high / sized.tokens.low == pytest.approx(sized.flops.high / sized.flops.low)
     with pytest.raises(isoflop.InputError, match="floor"):
         law.predict(loss=1)
 

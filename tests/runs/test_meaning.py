@@ -160,3 +160,98 @@ def test_where_takes_roles_own_names_and_typed_numbers(cli, tmp_path):
     assert cli("fit", path, "--where", "params>1T").refuses("leaves no rows")
     assert cli("fit", path, "--set", "sedd=1").refuses("Did you mean 'seed'")
     assert cli("import", path, "--out", path).refuses("one of the inputs")
+
+
+def cosine_logs():
+    """A run for each size and budget, whose loss reaches the surface only at its end."""
+    share = np.arange(1, 21) / 20
+    parts = [
+        pd.DataFrame(
+            {
+                "run": f"r{row.Index}",
+                "step": (share * row.tokens / 2**19).round(),
+                "params": row.params,
+                "tokens": share * row.tokens,
+                "lr": 1.01 - share,
+                "val_loss": TRUTH.loss(row.params, share * row.tokens) + 0.3 * (1 - share),
+            }
+        )
+        for row in finals().itertuples()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        lambda: cosine_logs().drop(columns="run"),
+        lambda: cosine_logs().assign(tokens=lambda f: f.groupby("run").tokens.transform("max")),
+        lambda: finals().assign(name="gpt"),
+        lambda: pd.concat(
+            finals().assign(decay=d, loss=lambda f, d=d: f.loss + d)
+            for d in (0, 0.01, 0.02, 0.03, 0.04)
+        ),
+    ],
+    ids=[
+        "no run column",
+        "total tokens on each row",
+        "one name for all",
+        "an unknown swept setting",
+    ],
+)
+def test_layouts_that_hide_the_final_losses(runs):
+    assert isoflop.fit(runs()).exponent.value == pytest.approx(
+        isoflop.fit(finals()).exponent.value, abs=0.002
+    )
+
+
+def test_sparse_validation_is_read_between_records():
+    runs = (
+        logs(records=10, noise=0, runs=20)
+        .assign(val_loss=lambda f: TRUTH.loss(f.params, f.tokens))
+        .drop(columns="train_loss")
+    )
+    assert isoflop.fit(runs).exponent.value == pytest.approx(TRUTH.exponent, abs=0.02)
+
+
+def test_what_could_mislead_is_refused_or_pointed_out():
+    runs = finals(noise=0.002)
+    for wrong, words in (
+        (runs.assign(tokens=runs.tokens / 1e9), "another unit"),
+        (runs.assign(params=runs.params / 1e6), "another unit"),
+        (
+            runs.drop(columns="tokens").assign(
+                steps=runs.tokens / 2**18, batch_size=16, block_size=1024, grad_accum=16
+            ),
+            "part of the batch",
+        ),
+    ):
+        with pytest.raises(isoflop.InputError, match=words):
+            isoflop.fit(wrong)
+    assert "other-columns" in codes(isoflop.fit(runs.assign(active_params=runs.params / 8)))
+    assert "mixed-groups" in codes(
+        isoflop.fit(pd.concat([runs.assign(experts=1), finals().assign(experts=8)]))
+    )
+    partly = runs.assign(
+        run=runs.index, train_loss=runs.loss, val_loss=runs.loss.where(runs.index < 42)
+    ).drop(columns="loss")
+    assert "unvalidated" in codes(isoflop.fit(partly))
+    assert "outlier" in codes(isoflop.fit(runs.assign(loss=runs.loss - 0.5 * (runs.index == 23))))
+
+
+def test_one_diverged_final_loss_leaves_the_law_alone():
+    runs = finals(noise=0.002)
+    law, clean = (
+        isoflop.fit(runs.assign(loss=runs.loss.mask(runs.index == 52, 7))),
+        isoflop.fit(runs),
+    )
+    assert "diverged" in codes(law)
+    assert (law.exponent.low, law.exponent.high) == pytest.approx(
+        (clean.exponent.low, clean.exponent.high), abs=0.015
+    )
+
+
+def test_a_size_is_not_taken_from_a_budget_in_the_path(tmp_path):
+    write(tmp_path / "1.28e19/128M/metrics.csv", "tokens,loss\n1e9,3\n")
+    write(tmp_path / "2.56e19/128M/metrics.csv", "tokens,loss\n2e9,3\n")
+    assert set(isoflop.read(tmp_path, name_pattern="{params}").frame.params) == {128e6}

@@ -108,6 +108,13 @@ def test_a_ladder_stops_at_its_total_or_its_precision(tmp_path_factory):
     assert loose_cost < tight_cost
 
 
+def test_a_final_check_that_outgrows_the_corpus_is_refused_before_training(cli, study_file):
+    shapes = {"shapes": [[1, width] for width in (4, 8, 12, 16, 24, 32)]}
+    path = study_file(models=shapes, budgets={"flops": [4e8, 8e8, 1.6e9]}, check={"factor": 100})
+    assert cli("run", path).refuses("check.factor")
+    assert not path.with_suffix(".study").exists()
+
+
 def test_a_size_is_added_until_the_minimum_is_inside():
     asked = []
 

@@ -22,6 +22,7 @@ CHECKS = (
     curves.edge_minimum,
     curves.three_points,
     curves.outlier,
+    trend.implausible_exponent,
     trend.bending_trend,
     trend.estimators_disagree,
     trend.poor_surface,

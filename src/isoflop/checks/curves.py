@@ -77,7 +77,10 @@ def outlier(evidence: Evidence) -> Finding | None:
     )
     # Far up the wall of a curve, a miss is the polynomial's fault and moves no minimum.
     lowest = np.concatenate(
-        [np.full(len(loss[rows]), loss[rows].min()) for rows in evidence.points.by_budget()]
+        [
+            np.full(len(loss[rows]), np.sort(loss[rows])[:2].max())
+            for rows in evidence.points.by_budget()
+        ]
     )
     matters = np.exp(coefficients[:, 0, 0]) < 1.15 * lowest
     odd = np.flatnonzero((errors > OUTLIER_ERRORS) & (np.abs(miss) > OUTLIER_SHARE) & matters)

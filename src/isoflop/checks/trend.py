@@ -24,6 +24,20 @@ POOR_R2 = 0.99
 MISSED_SHARE = 0.15
 
 
+def implausible_exponent(evidence: Evidence) -> Finding | None:
+    if not evidence.fit or 0.1 < (a := evidence.fit.exponent.value) < 1:
+        return None
+    return Finding(
+        "implausible-exponent",
+        "error",
+        f"With a = {a:.2f}, more compute would bring hardly more "
+        f"{'parameters' if a < 0.5 else 'tokens'}, or fewer.",
+        "The minima are probably noise, or the columns mean something else.",
+        "Look at the IsoFLOP curves and at the columns that were read.",
+        {"exponent": a},
+    )
+
+
 def bending_trend(evidence: Evidence) -> Finding | None:
     if len(used := evidence.used) < 5:
         return None

@@ -191,7 +191,7 @@ def paper(
     say(f"Wrote {len(save_figures(results, out))} figures to {out}")
 
 
-def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
+def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading(), json: Json = False) -> None:
     """Write the run table as it was understood.
 
     Example: isoflop import logs/ --name-pattern '{params}' --out runs.csv
@@ -201,6 +201,8 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading()) -> None:
     """
     table = reading.read(runs)
     table.save(out)
+    if json:
+        show(table, json)
     for finding in table.findings:
         say(str(finding))
     try:

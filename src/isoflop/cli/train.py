@@ -15,7 +15,6 @@ from isoflop.text import columns
 from isoflop.units import count, parse_number, plural
 
 if TYPE_CHECKING:
-    from isoflop.study.folder import RunFolder
     from isoflop.study.plan import Plan
 
 STUDY_FILE = Path("study.toml")
@@ -111,12 +110,6 @@ def _plan(study: Path, *, whole: bool = False) -> "Plan":
     )
 
 
-def _folders(planned: "Plan") -> "list[RunFolder]":
-    from isoflop.study.folder import RunFolder
-
-    return [RunFolder(planned.study.folder, job) for job in planned.jobs]
-
-
 def plan(study: Path, /, *, untimed: bool = False, json: Json = False) -> None:
     """Show the runs, FLOPs, tokens, disk and time that a study will need.
 
@@ -186,11 +179,14 @@ def status(study: Path, /, *, json: Json = False) -> None:
     """
     from isoflop.cli.progress import STATUS_HEAD, status_row
     from isoflop.launch.slurm import queued
+    from isoflop.study.folder import RunFolder
 
     planned = _plan(study)
-    folders = _folders(planned)
+    folders = [RunFolder(planned.study.folder, job) for job in planned.jobs]
     waiting = (
-        queued(folders) if planned.study.launch.launcher == "slurm" and which("squeue") else ()
+        queued(planned.study.folder)
+        if planned.study.launch.launcher == "slurm" and which("squeue")
+        else ()
     )
     statuses = [
         replace(status, state="queued")
@@ -198,6 +194,15 @@ def status(study: Path, /, *, json: Json = False) -> None:
         else status
         for status in (folder.status() for folder in folders)
     ]
+    if (
+        (planned.study.folder / "runs").exists()
+        and not planned.jobs[0].corpus
+        and not planned.study.trainer.command
+    ):
+        say(
+            "The corpus's files have changed. `run` tokenizes them again, and keeps the results "
+            "if the tokens are the same."
+        )
     if json:
         print_json({"runs": [asdict(status) for status in statuses], "is_whole": planned.is_whole})
         return
@@ -219,8 +224,9 @@ def cancel(study: Path, /) -> None:
     Example: isoflop cancel study.toml
     """
     from isoflop.launch import slurm
+    from isoflop.study.file import load_study
 
-    say(f"Cancelled {plural(slurm.cancel(_folders(_plan(study))), 'job')}.")
+    say(f"Cancelled {plural(slurm.cancel(load_study(study).folder), 'job')}.")
 
 
 def export(run: Path, /, *, out: Path) -> None:

@@ -60,8 +60,12 @@ def _flat(path: Path, dtype: str | None) -> Iterator[np.ndarray]:
         head = file.read(6)
         file.seek(_LLM_C_HEADER_BYTES if head.startswith(_LLM_C_MAGIC) else 0)
         if head == b"\x93NUMPY":
-            np.lib.format.read_magic(file)
-            if (stated := np.lib.format.read_array_header_1_0(file)[2]) != item:
+            try:
+                np.lib.format.read_magic(file)
+                stated = np.lib.format.read_array_header_1_0(file)[2]
+            except ValueError as error:
+                raise InputError(f"{path} is a damaged NumPy file: {error}") from None
+            if stated != item:
                 raise InputError(f"{path} holds {stated}, not {dtype}.")
         while block := file.read(PIECE_TOKENS * item.itemsize):
             if len(block) % item.itemsize:

@@ -5,10 +5,12 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
 from functools import partial
+from shutil import which
 from typing import Protocol
 
 from isoflop.accounting import Shape
 from isoflop.corpus.tokens import Corpus
+from isoflop.errors import InputError
 from isoflop.launch import torchrun
 from isoflop.launch.local import Local, count_workers
 from isoflop.launch.slurm import Slurm
@@ -37,11 +39,13 @@ def plan_study(
     """The plan, with sizes counted from the user's own model if there is one."""
 
     def count(arm: Study, shape: Shape) -> Shape:
-        if not arm.trainer.model:
+        if not arm.trainer.model and not arm.trainer.optimizer:
             return shape
-        from isoflop.training.factories import counted
+        from isoflop.training.factories import counted, load_factory
 
-        return counted(arm.trainer.model, arm.base, shape)
+        if arm.trainer.optimizer:
+            load_factory(arm.trainer.optimizer, arm.base)
+        return counted(arm.trainer.model, arm.base, shape) if arm.trainer.model else shape
 
     return make_plan(study, corpus_of, count, imagine=imagine)
 
@@ -74,6 +78,13 @@ def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
     """Train what is left of a study, and return why runs failed; None in a helper process."""
     for mirror in study.launch.mirror:
         importlib.import_module(mirror)
+    for arm in study.arms:
+        if (
+            (command := arm.trainer.command)
+            and not which(command[0])
+            and not which(arm.base.resolve() / command[0])
+        ):
+            raise InputError(f"trainer.command: there is no program '{command[0]}'. Give its path.")
     launcher: Launcher
     if torchrun.is_started():
         launcher = team = torchrun.Torchrun(study)
@@ -85,6 +96,8 @@ def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
     said: set[str] = set()
     tried: list[Job] = []
     with closing(launcher):
+        # A corpus or a total that a later stage would outgrow is refused before the first step.
+        plan_study(study, partial(prepare_corpus, say=say), imagine=True)
         while True:
             write_index(plan := plan_study(study, partial(prepare_corpus, say=say)))
             for note in plan.notes:
@@ -103,6 +116,11 @@ def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
                 more = "" if plan.is_whole else "; their results decide the next"
                 say(f"{len(left)} of {len(tasks)} runs to train in {study.folder}{more}")
             if not left:
+                if not plan.is_whole:
+                    say(
+                        "The later stages wait for the runs that failed. Mend the cause and run "
+                        "again."
+                    )
                 return failures
             with watch([task.folder for task in left]) as tick:
                 failures |= launcher.run(left, tick)

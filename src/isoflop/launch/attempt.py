@@ -60,8 +60,14 @@ def attempt(task: Task, should_stop: Callable[[], bool], team: "Team | None" = N
 
 
 def _work(task: Task, should_stop: Callable[[], bool], team: "Team | None") -> None:
-    if task.folder.job.run.command:
-        return run_outside(task, should_stop)
+    run = task.folder.job.run
+    if run.code_fingerprint != task.trainer.fingerprint(task.method.base):
+        raise InputError(
+            "A file named under [trainer] changed after the study began. Run it again to train "
+            "with the new one."
+        )
+    if run.command:
+        return run_outside(task, should_stop) if not team or team.leads else None
     from isoflop.training.team import Team
     from isoflop.training.worker import work
 

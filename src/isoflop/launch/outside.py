@@ -7,6 +7,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -52,6 +53,11 @@ def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
     # Each word stays one argument, whatever its value holds: there is no shell.
     arguments = [filled(word) for word in run.command or ()]
     with (out / "output.log").open("ab") as output:
+        # The command inherits this lock with its output, so one that outlived us is waited for.
+        while not _lock(output):
+            if should_stop():
+                return None
+            time.sleep(POLL_SECONDS)
         process = subprocess.Popen(
             arguments,
             cwd=task.method.base,
@@ -89,6 +95,16 @@ def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
                 f"{{validation_steps}}."
             )
         folder.log(step, "val", float(rows["loss"].iloc[nearest]), seconds=seconds)
+
+
+def _lock(file: IO[bytes]) -> bool:
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _wait(process: subprocess.Popen[bytes], should_stop: Callable[[], bool]) -> bool:

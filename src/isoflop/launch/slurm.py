@@ -4,19 +4,19 @@ Jobs are watched with `squeue` and the study folder alone, so accounting may be 
 the command that submitted them, and the same command takes them up again.
 """
 
-import os
 import shutil
 import signal
 import subprocess
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from filelock import FileLock
 
 from isoflop.errors import InputError
 from isoflop.launch.attempt import attempt, catch_signals
-from isoflop.study.folder import RunFolder
+from isoflop.runs.readers.study_layout import RUNS
 from isoflop.study.settings import Resources, Study
 from isoflop.study.task import Task
 
@@ -38,32 +38,30 @@ def _slurm(*arguments: str) -> str:
     return result.stdout
 
 
-def _job_id(folder: RunFolder) -> str | None:
-    path = folder.path / _JOB_FILE
-    return path.read_text().strip() if path.exists() else None
-
-
-def job_states(folders: list[RunFolder]) -> dict[str, str]:
-    """For each run that was submitted, its job's state."""
-    jobs = {folder.job.run.id: job for folder in folders if (job := _job_id(folder))}
+def job_states(study_folder: Path) -> dict[str, tuple[str, str]]:
+    """For each run that was ever submitted, its last job and that job's state."""
+    jobs = {
+        path.parent.name: path.read_text().strip()
+        for path in study_folder.glob(f"{RUNS}/*/{_JOB_FILE}")
+    }
     if not jobs:
         return {}
     lines = _slurm(
         "squeue", "--me", "--noheader", "--array", "--states=all", "--format=%i %T"
     ).splitlines()
     states = dict(line.split()[:2] for line in lines)
-    return {run: states.get(job, "GONE") for run, job in jobs.items()}
+    return {run: (job, states.get(job, "GONE")) for run, job in jobs.items()}
 
 
-def queued(folders: list[RunFolder]) -> set[str]:
-    return {run for run, state in job_states(folders).items() if state not in _ENDED}
+def queued(study_folder: Path) -> dict[str, str]:
+    return {
+        run: job for run, (job, state) in job_states(study_folder).items() if state not in _ENDED
+    }
 
 
-def cancel(folders: list[RunFolder]) -> int:
-    active = queued(folders)
-    if jobs := [
-        job for folder in folders if folder.job.run.id in active and (job := _job_id(folder))
-    ]:
+def cancel(study_folder: Path) -> int:
+    """Also the jobs of runs that the study file no longer asks for."""
+    if jobs := queued(study_folder).values():
         _slurm("scancel", *jobs)
     return len(jobs)
 
@@ -74,7 +72,11 @@ def _in_job(task: Task) -> None:
 
     # Slurm sends SIGUSR2 shortly before the time limit, and SIGTERM when it pre-empts or cancels.
     caught, team = catch_signals(signal.SIGUSR2), None
-    if (job := submitit.JobEnvironment()).num_tasks > 1:
+    job = submitit.JobEnvironment()
+    if task.trainer.command:
+        if job.global_rank:  # a command starts its own processes
+            return
+    elif job.num_tasks > 1:
         from isoflop.training.team import Team
 
         submitit.helpers.TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
@@ -83,7 +85,7 @@ def _in_job(task: Task) -> None:
     if team:
         team.leave()
     if signal.SIGUSR2 in caught and job.global_rank == 0 and not task.folder.is_finished():
-        _slurm("scontrol", "requeue", os.environ["SLURM_JOB_ID"])
+        _slurm("scontrol", "requeue", job.job_id)
 
 
 class Slurm:
@@ -98,17 +100,18 @@ class Slurm:
         folders = [task.folder for task in tasks]
         before = {folder.job.run.id: folder.status() for folder in folders}
         with FileLock(self.study.folder / ".submit"):
-            waiting = queued(folders)
+            waiting = queued(self.study.folder)
             self._submit([task for task in tasks if task.folder.job.run.id not in waiting])
         while True:
             with suppress(OSError):  # a busy controller does not always answer
-                if set((states := job_states(folders)).values()) <= _ENDED:
+                states = job_states(self.study.folder)
+                if all(states[run][1] in _ENDED for run in before):
                     break
             tick()
             time.sleep(POLL_SECONDS)
         failures = {}
         for folder in folders:
-            status, state = folder.status(), states[folder.job.run.id]
+            status, (job, state) = folder.status(), states[folder.job.run.id]
             if state == "CANCELLED":
                 raise KeyboardInterrupt
             # An interrupted run that got further is simply submitted again.
@@ -118,7 +121,7 @@ class Slurm:
                 and status.step > before[status.id].step
             )
             if not folder.is_finished() and not goes_on:
-                logs = self.study.folder / "slurm" / f"{_job_id(folder)}_0_log.err"
+                logs = self.study.folder / "slurm" / f"{job}_0_log.err"
                 failures[status.id] = status.message or f"Its job ended as {state}. See {logs}"
         return failures
 

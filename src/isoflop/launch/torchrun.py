@@ -36,7 +36,8 @@ class Torchrun:
             tick()
             return bool(caught)
 
-        for task in tasks:
+        # A failure ends all processes, so runs that have failed before must not block the others.
+        for task in sorted(tasks, key=lambda task: task.folder.status().state == "failed"):
             self.in_step = False
             attempt(
                 self.team.follow(replace(task, method=replace(task.method, threads=self.threads))),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from isoflop.findings import Finding
 from isoflop.runs.assign import Assigned
 from isoflop.runs.roles import matches
 
@@ -10,12 +11,14 @@ _CONSTANTS = ("params", "depth", "width", "vocab_size", "seq_len", "total_steps"
 _COUNTERS = ("tokens", "flops")
 # A rate that ends below this share of its peak has been decayed.
 DECAYED = 0.9
+_SAMPLE_ROWS = 100_000
 
 
 def fill_along_runs(part: Assigned) -> None:
     frame = part.frame
     if "run" not in frame or "step" not in frame or frame.empty:
         return
+    _spread_totals(part)
     gappy = [role for role in (*_CONSTANTS, *_COUNTERS) if role in frame and frame[role].hasnans]
     rates = [
         name
@@ -53,6 +56,42 @@ def fill_along_runs(part: Assigned) -> None:
     if "schedule" not in frame and (schedule >= 0).any():
         frame["schedule"] = pd.Categorical.from_codes(schedule, ["constant", "decaying"])
         part.origins["schedule"] = ["(from the logged rate)"]
+
+
+def _spread_totals(part: Assigned) -> None:
+    """Tokens or FLOPs that stand still while the steps rise are the run's total."""
+    frame, sample = part.frame, part.frame.iloc[:_SAMPLE_ROWS]
+    if (runs := sample["run"].nunique()) >= sample.groupby("run", observed=True)[
+        "step"
+    ].nunique().sum():
+        return
+    totals = [role for role in _COUNTERS if role in frame and 0 < sample[role].nunique() <= runs]
+    totals = [
+        role
+        for role in totals
+        if (sample.groupby("run", observed=True)[role].count() > 1).any()
+        and (sample.groupby("run", observed=True)[role].nunique() <= 1).all()
+    ]
+    if "flop_budget" in frame and not any(
+        role in frame for role in (*_COUNTERS, "batch_tokens", "batch_size")
+    ):
+        frame["flops"], part.origins["flops"], totals = (
+            frame["flop_budget"],
+            ["flop_budget"],
+            ["flops"],
+        )
+    last = frame["step"].groupby(frame["run"], observed=True).transform("max") if totals else None
+    for role in totals:
+        frame[role] = (
+            frame[role]
+            * frame["step"]
+            / (frame["total_steps"].fillna(last) if "total_steps" in frame else last)
+        )
+        message = (
+            f"'{part.origins[role][0]}' is the same throughout a run, so it is taken as the run's "
+            f"total {role} and spread over its steps."
+        )
+        part.findings.append(Finding("totals-spread", "info", message))
 
 
 def _counter_at(steps: np.ndarray, known_steps: np.ndarray, known: np.ndarray) -> np.ndarray:

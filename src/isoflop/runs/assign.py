@@ -1,5 +1,6 @@
 """Giving one source's columns their roles."""
 
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -81,7 +82,15 @@ def _recognise(
         best, *rest = (name for _, name in sorted(matches[role]))
         found[role] = best
         rivals = [name for name in rest if not raw[name].equals(raw[best])]
-        if rivals and role in _DECISIVE and best != role:
+        if role == "params":  # counts without embeddings, or of a mixture's active weights
+            sizes = (
+                name
+                for name in raw.columns
+                if re.search(r"(?i)param|^n_(no|non|emb|act)", name)
+                and not re.search(r"(?i)per|hyper|norm|ratio", name)
+            )
+            rivals += [name for name in sizes if name != best and not raw[name].equals(raw[best])]
+        if rivals and role in _DECISIVE and (best != role or role == "params"):
             message = f"'{best}' is taken as {role}; '{rivals[0]}' could be too."
             remedy = f"To change it: --column {shlex.quote(f'{role}={rivals[0]}')}"
             findings.append(Finding("other-columns", "warning", message, remedy=remedy))
@@ -117,12 +126,15 @@ def _with_losses(frame: pd.DataFrame, log: Log, losses: dict[str, str | None]) -
         name: to_numbers(log.frame[name], log.source, mark=log.decimal_mark) for name in losses
     }
     # In a log of many quantities most cells are empty; in a table of runs an empty loss is news.
-    is_sparse = len(losses) > 1 or sum(map(is_loss, log.frame.columns)) > 1 or "step" in frame
+    is_sparse = len(losses) > 1 or sum(map(is_loss, log.frame.columns)) > 1
     parts = []
     for name, kind in losses.items():
         part = frame.assign(loss=values[name])
         if kind and ("loss_kind" not in part or len(losses) > 1):
             part["loss_kind"] = pd.Categorical.from_codes(np.zeros(len(part), np.int8), [kind])
         empty = values[name].isna().to_numpy()
-        parts.append(part[~empty] if is_sparse and empty.any() and not empty.all() else part)
+        skips = (is_sparse or ("step" in frame and empty.mean() > 0.2)) and 0 < empty.sum() < len(
+            empty
+        )
+        parts.append(part[~empty] if skips else part)
     return pd.concat(parts) if len(parts) > 1 else parts[0]

@@ -1,5 +1,7 @@
 """Roles that follow from others, and numbers that contradict their column's name."""
 
+import re
+
 import numpy as np
 
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
@@ -12,6 +14,8 @@ from isoflop.runs.table import has
 FLOPS_TOLERANCE = 1.1
 # No batch has this many sequences, and few have fewer tokens.
 MOST_SEQUENCES = 2**16
+# The most over-trained small models have about a tenth of this.
+MOST_TOKENS_PER_PARAM = 1e6
 
 
 def derive(part: Assigned) -> None:
@@ -35,6 +39,7 @@ def derive(part: Assigned) -> None:
 
     _check_batch(part)
     _check_flops(part)
+    _check_accumulation(part)
     fill("batch_tokens", "{} × {}", "batch_size", "seq_len")
     fill("batch_size", "{} / {}", "batch_tokens", "seq_len")
     fill("warmup_tokens", "{} × {}", "warmup_steps", "batch_tokens")
@@ -44,6 +49,51 @@ def derive(part: Assigned) -> None:
         fill("tokens", "{} / 6 {}", "flop_budget", "params")
     fill("params", "{} / 6 {}", "flops", "tokens")
     fill("flops", "6 × {} × {}", "params", "tokens")
+    _check_units(part)
+
+
+def _check_accumulation(part: Assigned) -> None:
+    frame = part.frame
+    if "batch_size" not in frame or any(
+        role in frame for role in ("batch_tokens", "tokens", "flops")
+    ):
+        return
+    origin = part.origins["batch_size"][0]
+    for name in frame.columns:
+        multiplies = re.search(r"(?i)accum|world.?size|n(um)?.?(gpus|devices)|data.?parallel", name)
+        if (
+            multiplies
+            and not re.search(r"(?i)global|gbs|^\(set", origin)
+            and frame[name].dtype.kind in "fi"
+            and (frame[name] > 1).any()
+        ):
+            raise InputError(
+                f"{part.source}: beside '{name}', '{origin}' may be only a part of the batch. Give "
+                "the tokens of a whole step with --set batch_tokens=N or --join, or a column "
+                "global_batch_size."
+            )
+
+
+def _check_units(part: Assigned) -> None:
+    """Sizes in millions or tokens in billions would give a wrong law that looks right."""
+    frame = part.frame.iloc[:: 1 + len(part.frame) // 10_000]
+    if not has(frame, "params") or not (params := frame["params"].max()) > 0:
+        return
+    tokens = frame["tokens"].max() if has(frame, "tokens") else np.nan
+    if params < 100 or tokens / params > MOST_TOKENS_PER_PARAM:
+        role, example = "params", "params (B)"
+    elif (0 < tokens < 1000 and tokens / params < 1e-3) or 0 < tokens / params < 1e-5:
+        role, example = "tokens", "tokens (B)' or 'flops (PFLOP)"
+    else:
+        return
+    raise InputError(
+        f"{part.source}: the largest model has {params:.3g} parameters"
+        + (f" and the longest run {tokens:.3g} tokens" if tokens > 0 else "")
+        + (
+            f", so a column has another unit. Put it in the header, as in '{example}', or name "
+            f"another column with --column {role}=NAME."
+        )
+    )
 
 
 def _check_batch(part: Assigned) -> None:
@@ -64,12 +114,6 @@ def _check_batch(part: Assigned) -> None:
 
 def _check_flops(part: Assigned) -> None:
     frame, source = part.frame, part.source
-    if has(frame, "params") and 0 < frame["params"].max() < 100:
-        raise InputError(
-            f"{source}: no model in '{part.origins['params'][0]}' has even 100 parameters. Put the "
-            "unit in the header, as in 'params (B)', or name another column with --column "
-            "params=NAME."
-        )
     stated = "flops" if "flops" in frame else "flop_budget"
     if not all(role in frame for role in ("params", "tokens", stated)) or (
         stated != "flops" and "step" in frame

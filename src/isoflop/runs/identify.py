@@ -9,7 +9,7 @@ from isoflop.errors import listing
 from isoflop.findings import Finding
 from isoflop.runs.assign import Assigned
 from isoflop.runs.roles import SETTING_ROLES
-from isoflop.runs.table import codes, has, labels
+from isoflop.runs.table import codes, has, labels, numeric_labels
 from isoflop.units import count
 
 # A configuration with this many rows is a training curve; with fewer they may be separate runs.
@@ -32,16 +32,19 @@ def name_runs(part: Assigned, name: str | None) -> None:
     keys = [name for name in sorted({"params", "seed", "total_steps", *groupings}) if name in frame]
     groups = codes(frame, [name for name in keys if frame[name].nunique() > 1])
     progress = "step" if "step" in frame else "tokens"
-    # Settings that change within a run, like a scheduled rate, must not split it.
-    if progress in frame and _repeats_progress(frame, groups, progress):
-        finer = codes(frame.assign(group=groups), ["group", *SETTING_ROLES])
-        if not is_log or len(np.unique(finer)) <= len(frame) / CURVE_ROWS:
-            groups = finer
+    restarts_in_place = False
+    if progress in frame:
+        groups = _split_by_settings(frame, groups, progress)
+        if not is_log and "step" in frame and _repeated(frame, groups, progress) > 0.1:
+            groups, restarts_in_place = _split_at_first_steps(frame, groups), True
     _, first, groups, sizes = np.unique(groups, True, True, True)
     checkpoints = (
         "step" in frame and "total_steps" in frame and (frame["step"] < frame["total_steps"]).any()
     )
-    if not (is_log or checkpoints or np.median(sizes) >= CURVE_ROWS):
+    is_curves = np.median(sizes) >= (3 if restarts_in_place else CURVE_ROWS) and (
+        progress in frame and _repeated(frame, groups, progress) < 0.1
+    )
+    if not (is_log or checkpoints or is_curves):
         return
     name = name or "run"
     if len(sizes) == 1:
@@ -57,9 +60,36 @@ def name_runs(part: Assigned, name: str | None) -> None:
     part.origins["run"] = ["(file name)" if len(sizes) == 1 else "(settings)"]
 
 
-def _repeats_progress(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> bool:
+def _repeated(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> float:
+    """The share of rows that repeat a step of their group."""
     keys = codes(frame.assign(group=groups), ["group", "loss_kind", progress])
-    return len(np.unique(keys)) < len(keys)
+    return 1 - len(np.unique(keys)) / len(keys)
+
+
+def _split_by_settings(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> np.ndarray:
+    """By each column that parts rows of the same step. A scheduled rate, which would shatter a run,
+    does not.
+    """
+    repeated = _repeated(frame, groups, progress)
+    for name in (
+        [*(role for role in SETTING_ROLES if role in frame), *numeric_labels(frame)]
+        if repeated
+        else ()
+    ):
+        finer = codes(frame.assign(group=groups), ["group", name])
+        if (
+            len(np.unique(finer)) <= len(frame) / 3
+            and (left := _repeated(frame, finer, progress)) < 0.9 * repeated
+        ):
+            groups, repeated = finer, left
+    return groups
+
+
+def _split_at_first_steps(frame: pd.DataFrame, groups: np.ndarray) -> np.ndarray:
+    """Runs of one size that were written one after another."""
+    curve = codes(frame.assign(group=groups), ["group", "loss_kind"])
+    falls = (frame["step"].groupby(curve).diff() <= 0).groupby(curve).cumsum().to_numpy()
+    return codes(pd.DataFrame({"group": groups, "falls": falls}), ["group", "falls"])
 
 
 def separate_namesakes(frame: pd.DataFrame) -> None:
@@ -70,28 +100,31 @@ def separate_namesakes(frame: pd.DataFrame) -> None:
     progress = "step" if "step" in frame else "tokens"
     if "run" not in frame or progress not in frame:
         return
+    if "params" in frame:
+        sizes = frame.groupby("run", observed=True)["params"].agg(["min", "max"])
+        _rename(frame, sizes.index[sizes["max"] > sizes["min"]], "params")
     runs, position = codes(frame, ["run", "loss_kind"]), frame[progress].to_numpy()
     first = np.full(runs.max() + 1, np.inf)
     np.fmin.at(first, runs, position)
     groupings = [name for name in labels(frame) if name != "run"]
     starts = frame.loc[
         position == first[runs],
-        [
-            name
-            for name in ("run", "params", "seed", "lr", "batch_size", *groupings)
-            if name in frame
-        ],
+        [name for name in ("run", "seed", "lr", "batch_size", *groupings) if name in frame],
     ]
     starts = starts.loc[:, ~starts.columns.duplicated()]
     for column in starts.columns[1:]:
         variety = starts.groupby("run", observed=True)[column].nunique()
         if (variety > 1).any():
-            shared = frame["run"].isin(variety.index[variety > 1]).to_numpy()
-            names = frame["run"].astype(str)
-            frame["run"] = names.where(
-                ~shared, names + " [" + frame[column].astype(str).fillna("") + "]"
-            ).astype("category")
+            _rename(frame, variety.index[variety > 1], column)
             return separate_namesakes(frame)
+
+
+def _rename(frame: pd.DataFrame, runs: pd.Index, column: str) -> None:
+    if len(runs):
+        names, values = frame["run"].astype(str), frame[column].astype(str).fillna("")
+        frame["run"] = names.where(
+            ~frame["run"].isin(runs).to_numpy(), names + " [" + values + "]"
+        ).astype("category")
 
 
 def stitch_restarts(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Finding]]:

@@ -25,8 +25,8 @@ Runs: TypeAlias = str | os.PathLike[str] | pd.DataFrame | RunTable | Sequence[An
 Texts: TypeAlias = str | Sequence[str]
 
 
-def as_list(texts: Texts) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
+def as_list(texts: Texts | None) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts or ())
 
 
 def read(

@@ -8,9 +8,10 @@ from isoflop.runs.roles import TEXT_ROLES, check_role
 
 _DECIMAL = r"\d+(?:\.\d+)?"
 NUMBER = r"[-+]?(?i:nan|inf|\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)"
-# In a name like `gpt2-124M-v3`, a size or budget is the number with a suffix, or a long one.
+# In a name like `gpt2-124M-v3`, a size is the number with a suffix, or a long one.
 _AMOUNT = rf"(?<![\d.])(?i:{_DECIMAL}(?:e[-+]?\d+|[kmbt])|\d{{4,}})(?![a-zA-Z\d])"
-_AMOUNT_ROLES = ("params", "tokens", "flops", "flop_budget")
+_BUDGET = rf"(?<![\d.]){_DECIMAL}[eE]\+?\d+(?!\d)"
+_IN_NAMES = {"params": _AMOUNT, "tokens": _AMOUNT, "flops": _BUDGET, "flop_budget": _BUDGET}
 
 
 def compile_pattern(pattern: str, option: str, *, in_names: bool) -> re.Pattern[str]:
@@ -24,7 +25,7 @@ def compile_pattern(pattern: str, option: str, *, in_names: bool) -> re.Pattern[
             if name[1] in TEXT_ROLES and name[1] != "seed":
                 value = r"[^\s/]+" if in_names else r"\S+"
             elif in_names:
-                value = _AMOUNT if name[1] in _AMOUNT_ROLES else rf"{_DECIMAL}(?:[eE][-+]?\d+)?"
+                value = _IN_NAMES.get(name[1], rf"{_DECIMAL}(?:[eE][-+]?\d+)?")
             else:
                 value = NUMBER + "[KMBT]?"
             return f"(?P<{name[1]}>{value})"

@@ -16,8 +16,8 @@ ALIASES = {
         "modelsize modelparams modelparameters totalparams totalparameters size"
     ),
     "tokens": (
-        "tokens d totaltokens traintokens trainingtokens numtokens ntokens tokensseen "
-        "consumedtokens numinputtokensseen inputtokensseen tokencount datasetsize datasize"
+        "tokens d tokensseen consumedtokens numinputtokensseen inputtokensseen totaltokens "
+        "traintokens trainingtokens numtokens ntokens tokencount datasetsize datasize"
     ),
     "flops": (
         "flops c compute flop trainingflop trainingflops trainflops totalflops trainingcompute "

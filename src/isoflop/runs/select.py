@@ -15,6 +15,7 @@ from isoflop.runs.table import RunTable, Scalar
 from isoflop.units import parse_number
 
 MAX_GROUPS = 500
+FLOPS_TOLERANCE = 0.03
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -78,6 +79,10 @@ def _holds(column: pd.Series, relation: str, value: str, option: str) -> np.ndar
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
         number = parse_number(value, option, whole=column.name in COUNT_ROLES)
         numbers = column.to_numpy(float, na_value=np.nan)
+        if column.name == "flops":  # rounding to whole steps must not cut a budget in two
+            numbers = np.where(
+                np.isclose(numbers, number, rtol=FLOPS_TOLERANCE, atol=0), number, numbers
+            )
         if relation in _ORDER:
             return _ORDER[relation](numbers, number)
         equal = np.isclose(numbers, number, rtol=1e-9, atol=0)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,15 +42,10 @@ def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> No
             found = []
             for name in names:
                 places = (name, *reversed(Path(part.source).parts), part.source)
-                match = next(filter(None, map(pattern.search, places)), None)
-                groups = match.groupdict().items() if match else ()
-                found.append(
-                    {
-                        role: typed(role, text, f"--name-pattern on '{name}':")
-                        for role, text in groups
-                        if text
-                    }
+                options = (
+                    _values(match, name) for place in places for match in pattern.finditer(place)
                 )
+                found.append(next(filter(_is_plausible, options), {}))
             tried += names
             if any(found):
                 matched = True
@@ -59,6 +55,19 @@ def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> No
                 f"--name-pattern matches none of the names {listing(tried)}. Sizes are written "
                 "like 70M or 1.4B, budgets like 3e19."
             )
+
+
+def _values(match: re.Match[str], name: str) -> dict[str, Any]:
+    return {
+        role: typed(role, text, f"--name-pattern on '{name}':")
+        for role, text in match.groupdict().items()
+        if text
+    }
+
+
+def _is_plausible(values: dict[str, Any]) -> bool:
+    """A name may hold both a size and a budget, and the pattern need not say which is which."""
+    return values.get("params", 0) < 1e14 and values.get("tokens", 0) < 1e16
 
 
 def join(parts: list[Assigned], side: Assigned) -> None:

@@ -1,9 +1,10 @@
 """The run table: a row is one measured loss of one run at one token count."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from isoflop.errors import InputError
 from isoflop.findings import Finding
 from isoflop.runs.export import write_table
+from isoflop.runs.roles import ROLES
 from isoflop.text import Printable, wrap
 from isoflop.units import plural
 
@@ -66,6 +68,10 @@ class RunTable(Printable):
             raise InputError(f"{path} is one of the inputs. Write to another file.")
         write_table(self.frame, Path(path))
 
+    def to_dict(self) -> dict[str, Any]:
+        findings = [asdict(finding) for finding in self.findings]
+        return {"rows": len(self.frame), "columns": self.columns, "findings": findings}
+
     def __str__(self) -> str:
         runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
         found = [
@@ -91,6 +97,14 @@ def labels(frame: pd.DataFrame) -> list[str]:
         if not pd.api.types.is_numeric_dtype(dtype)
         and name not in ("loss_kind", "state", "wall_time", LEFT_OUT)
     ]
+
+
+def numeric_labels(frame: pd.DataFrame) -> list[str]:
+    """Columns without a role that take a few numbers, like a weight decay or a count of experts."""
+    names = sorted(
+        name for name, dtype in frame.dtypes.items() if dtype.kind in "fiub" and name not in ROLES
+    )
+    return [name for name in names if 1 < frame[name].nunique() <= min(20, len(frame) / 3)]
 
 
 def group_label(group: dict[str, Scalar]) -> str:

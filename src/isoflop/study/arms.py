@@ -11,6 +11,7 @@ from isoflop.study.recipes import ALTERNATIVES
 
 MAX_ARMS = 1000
 _SHARED = ("folder", "format", "launch", "slurm")
+_SOURCES = ("corpus.text", "corpus.tokens", "corpus.token_files")
 
 Table = dict[str, Any]
 
@@ -37,6 +38,7 @@ def split_arms(table: Table) -> list[tuple[Table, Table]]:
         for key, value in (_flat(changes, depth=2) | chosen).items():
             _set(settings, key, value)
         short = {key.rpartition(".")[2]: value for key, value in chosen.items()}
+        short = short if len(short) == len(chosen) else chosen
         label = " ".join([name] * bool(name) + [f"{key}={value}" for key, value in short.items()])
         columns = {
             key: value
@@ -44,6 +46,8 @@ def split_arms(table: Table) -> list[tuple[Table, Table]]:
             if key not in ROLES and isinstance(value, str | int | float)
         }
         arms.append(({"arm": label, **columns} if label else {}, settings))
+    if len({columns.get("arm") for columns, _ in arms}) < len(arms):
+        raise InputError("[vary] lists a value twice.")
     return arms
 
 
@@ -65,6 +69,8 @@ def _set(table: Table, key: str, value: Any) -> None:
     if not setting:
         table[section] = value
     elif isinstance(inner := table.setdefault(section, {}), dict):
-        for rival in (other for group in ALTERNATIVES if key in group for other in group):
+        for rival in (
+            other for group in (*ALTERNATIVES, _SOURCES) if key in group for other in group
+        ):
             inner.pop(rival.partition(".")[2], None)
         inner[setting] = value

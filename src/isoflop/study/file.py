@@ -1,5 +1,6 @@
 """Reading a study file."""
 
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -114,7 +115,7 @@ def _explain(error: ErrorDetails) -> str:
 
 def _anchored(study: Study, base: Path) -> Study:
     def beside(name: str | Path) -> Path:
-        return base / Path(name).expanduser()
+        return base / os.path.expanduser(name)  # noqa: PTH111  (Path's raises for `~data`)
 
     corpus = study.corpus
     tokenizer = corpus.tokenizer
@@ -129,5 +130,5 @@ def _anchored(study: Study, base: Path) -> Study:
     study = study.model_copy(
         update={"folder": beside(study.folder), "corpus": corpus.model_copy(update=moved)}
     )
-    study._base = base
+    study._base, study._code_fingerprint = base, study.trainer.fingerprint(base)
     return study

@@ -6,8 +6,8 @@ from isoflop.accounting import Shape, shape_near
 
 
 def geometric(first: float, last: float, ratio: float) -> list[float]:
-    """`first`, `first·ratio`, and so on, to the term nearest to `last`."""
-    return [first * ratio**i for i in range(round(math.log(last / first, ratio)) + 1)]
+    """`first`, `first·ratio`, and so on, up to `last`, which may be rounded a little."""
+    return [first * ratio**i for i in range(math.floor(math.log(1.02 * last / first, ratio)) + 1)]
 
 
 def ladder(

@@ -52,11 +52,6 @@ def make_plan(
             go_through(ledger, partial(counted, ledger.study))
         except NotYet:
             is_whole = False
-        if not ledger.requests:
-            raise InputError(
-                "No run fits the corpus and the window of tokens per parameter. Add text, or "
-                "lower the budgets."
-            )
         longest = max(ledger.requests, key=lambda request: request.step * request.run.batch_tokens)
         check_corpus(ledger.study, ledger.corpus, longest)
     plan = Plan(study, ledgers, is_whole)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,8 +13,6 @@ from isoflop.corpus.existing import adopt
 from isoflop.corpus.tokens import MANIFEST, Corpus
 from isoflop.errors import InputError
 from isoflop.study.settings import Study
-
-MAX_CODE_BYTES = 2**20
 
 
 def token_folder(study: Study) -> Path | None:
@@ -31,11 +30,13 @@ def token_folder(study: Study) -> Path | None:
         BUILTIN in settings.text,
         # A touched file is tokenized again; if its tokens are the same, so are the runs' ids.
         [
-            (path.name, path.stat().st_size, int(path.stat().st_mtime))
+            (os.path.relpath(path, study.base), path.stat().st_size, path.stat().st_mtime_ns)
             for path in files
             if results not in path.resolve().parents
         ],
-        tokenizer.name or study.models.vocab_size,
+        settings.tokenizer
+        if not tokenizer.exists()
+        else bool(settings.tokenizer) or study.models.vocab_size,
         settings.model_dump(include={"dtype", "text_field", "holdout_fraction", "max_tokens"}),
     ]
     digest = hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()
@@ -78,20 +79,3 @@ def prepare_corpus(study: Study, say: Callable[[str], None]) -> Corpus | None:
             say=say,
             **shared,
         )
-
-
-def code_fingerprint(study: Study) -> str | None:
-    """Of the scripts that the study names, so that editing one never reuses old results."""
-    trainer = study.trainer
-    factories = [name.rpartition(":")[0] for name in (trainer.model, trainer.optimizer) if name]
-    names = [name if name.endswith(".py") else f"{name.replace('.', '/')}.py" for name in factories]
-    # A program named by its full path, such as the interpreter, is no part of the study.
-    names += [word for word in trainer.command if len(word) < 255 and not Path(word).is_absolute()]
-    files = [
-        path
-        for name in names
-        if (path := study.base / name).is_file() and path.stat().st_size < MAX_CODE_BYTES
-    ]
-    return (
-        hashlib.sha256(b"\0".join(map(Path.read_bytes, files))).hexdigest()[:16] if files else None
-    )

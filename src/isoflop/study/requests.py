@@ -8,7 +8,6 @@ from isoflop.corpus.tokens import Corpus
 from isoflop.errors import InputError
 from isoflop.study.ladder import ladder
 from isoflop.study.ledger import Request
-from isoflop.study.prepare import code_fingerprint
 from isoflop.study.recipes import beta2_for
 from isoflop.study.run import Run
 from isoflop.study.schedule import Schedule
@@ -92,7 +91,7 @@ def _run(study: Study, corpus: Corpus | None, shape: Shape, tokens: float, seed:
         model_factory=study.trainer.model,
         optimizer_factory=study.trainer.optimizer,
         command=tuple(study.trainer.command) or None,
-        code_fingerprint=code_fingerprint(study),
+        code_fingerprint=study.code_fingerprint,
     )
 
 

@@ -1,5 +1,7 @@
 """Every setting of a study, as documented typed fields."""
 
+import hashlib
+import json
 import math
 import re
 from pathlib import Path
@@ -181,7 +183,9 @@ class TuningSettings(Section):
     """How many are swept for the laws; one more checks them."""
     min_params: NonNegative = 0
     tokens_per_param: Positive = 20
-    beta2: Annotated[list[Fraction], BeforeValidator(as_list), Field(min_length=1)] = [
+    beta2: Annotated[
+        list[Annotated[Fraction, Field(gt=0)]], BeforeValidator(as_list), Field(min_length=1)
+    ] = [
         0.95,
         0.99,
         0.999,
@@ -247,6 +251,7 @@ class SlurmSettings(Section):
 
 
 PLACEHOLDER = r"\{(\w+)\}"
+CODE_ENDINGS = (".py", ".sh", ".yaml", ".yml", ".toml", ".json", ".gin", ".cfg", ".ini")
 PLACEHOLDERS = (
     *("depth", "width", "heads", "ffn_width", "vocab_size", "seq_len", "lr", "batch_size", "beta1"),
     *("beta2", "weight_decay", "seed", "schedule", "warmup_steps", "decay_steps", "steps"),
@@ -268,6 +273,22 @@ class TrainerSettings(Section):
     """Its log, or a folder of them, from `{out}`."""
     line_pattern: Annotated[list[str], BeforeValidator(as_list)] = []
     loss_column: str | None = None
+
+    def fingerprint(self, base: Path) -> str | None:
+        """Of the scripts and configurations that are named here, and of how the log is read."""
+        factories = [name.rpartition(":")[0] for name in (self.model, self.optimizer) if name]
+        names = [
+            name if name.endswith(".py") else f"{name.replace('.', '/')}.py" for name in factories
+        ]
+        names += [
+            word.rpartition("=")[2]
+            for word in self.command
+            if word.endswith(CODE_ENDINGS) and len(word) < 255
+        ]
+        contents = [(base / name).read_bytes() for name in names if (base / name).is_file()]
+        if self.command:
+            contents.append(json.dumps([self.log, self.line_pattern, self.loss_column]).encode())
+        return hashlib.sha256(b"\0".join(contents)).hexdigest()[:16] if contents else None
 
     @model_validator(mode="after")
     def _valid_command(self) -> Self:
@@ -300,8 +321,14 @@ class Study(Section):
     launch: LaunchSettings = LaunchSettings()
     slurm: SlurmSettings = SlurmSettings()
     _base: Path = Path()
+    _code_fingerprint: str | None = None
     _labels: dict[str, Any] = {}
     _arms: list["Study"] = []
+
+    @property
+    def code_fingerprint(self) -> str | None:
+        """The trainer's, as it was when the study was loaded."""
+        return self._code_fingerprint
 
     @property
     def labels(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from isoflop.errors import InputError
 from isoflop.files import read_json, write_json
 from isoflop.laws.fitting.estimator import Estimator
 from isoflop.laws.forecasting.adaptive import START_TOKENS_PER_PARAM, climb
+from isoflop.laws.forecasting.published_fits import published_fit
 from isoflop.laws.measuring.points import isoflop_points
 from isoflop.laws.result import Fit
 from isoflop.runs.readers import study_layout as layout
@@ -67,6 +68,11 @@ def go_through(ledger: Ledger, counted: Counter) -> None:
             request for flops in budgets for seeds in suitable(flops).values() for request in seeds
         ]
         ledger.ask(sorted(grid, key=lambda request: request.run.shape.size()))
+    if all(request.stage != "ladder" for request in ledger.requests):
+        raise InputError(
+            "No run fits the corpus and the window of tokens per parameter. Add text, or lower "
+            "the budgets."
+        )
     if study.check:
         _final_check(ledger, study, shapes[-1], counted)
 
@@ -152,9 +158,10 @@ def _check_limits(ledger: Ledger, wanted: list[Request], flops: float) -> None:
     )
     hours = seconds / 3600 * cost / spent if spent else 0
     if cost > (limits.total_flops or math.inf) or hours > (limits.total_hours or math.inf):
-        if not spent:
+        if all(request.stage != "ladder" for request in ledger.requests):
             raise InputError(
-                f"The first budget alone costs {scientific(cost)} FLOPs. Raise budgets.total_flops."
+                f"The first budget, with any tuning, costs {scientific(cost)} FLOPs, which exceeds "
+                "the total. Raise it, or lower budgets.min_flops."
             )
         ledger.notes.append(
             f"The ladder ends, since going on at {scientific(flops)} FLOPs would exceed the total."
@@ -168,14 +175,13 @@ def _law(ledger: Ledger) -> Fit:
 
 def _final_check(ledger: Ledger, study: Study, like: Shape, counted: Counter) -> None:
     assert study.check
-    for request in list(ledger.requests):
-        if not ledger.imagine:
-            ledger.losses([request])
+    if not ledger.imagine:
+        ledger.losses(list(ledger.requests))
     flops = study.check.factor * max(
         request.flops for request in ledger.requests if request.stage == "ladder"
     )
     try:
-        forecast = _law(ledger).predict(flops)
+        forecast = (published_fit("hoffmann") if ledger.imagine else _law(ledger)).predict(flops)
     except InputError as error:
         ledger.notes.append(f"There is no final check, since there is no law: {error}")
         return
@@ -189,7 +195,15 @@ def _final_check(ledger: Ledger, study: Study, like: Shape, counted: Counter) ->
     request = request_for(study, ledger.corpus, shape, flops, study.seeds[0])._replace(
         stage="check"
     )
-    check_corpus(study, ledger.corpus, request)
+    if not fits_corpus(study, ledger.corpus, request):
+        problem = (
+            f"The final check needs {request.step * request.run.batch_tokens:,} tokens, more than "
+            "the corpus has. Lower check.factor, or raise corpus.max_epochs."
+        )
+        if ledger.imagine:
+            raise InputError(problem)
+        ledger.notes.append(problem)
+        return
     path = study.folder / "forecasts" / f"{request.run.id}-{request.step}.json"
     written = {"format": layout.FORMAT, **forecast.to_dict()}
     if path.exists():

@@ -123,7 +123,19 @@ def _start(study: Study, shape: Shape, beta2s: int) -> Setting:
     """The lattice point nearest to the study's own settings, which by default are the recipe's."""
     run = request_at(study, None, shape, 1, 0, "sweep").run
     lr = min(value_at(study.optimizer.lr, shape.size()), MAX_START_LR)
-    return round(math.log2(lr / LATTICE_LR)), round(math.log2(run.batch_size)), beta2s // 2
+    assert study.tuning
+    # The search needs room above its start.
+    most = study.tuning.tokens_per_param * shape.size() / shape.seq_len / (4 * MIN_SWEEP_STEPS)
+    if most < 1:
+        raise InputError(
+            f"A sweep's run of {count(shape.size())} parameters would have too few steps. Raise "
+            "tuning.min_params, or lower models.seq_len."
+        )
+    return (
+        round(math.log2(lr / LATTICE_LR)),
+        round(math.log2(min(run.batch_size, most))),
+        beta2s // 2,
+    )
 
 
 def _laws(ledger: Ledger, max_params: float) -> Hparams:

@@ -82,7 +82,10 @@ class SizeTable(Section):
     def _rising(cls, rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
         if len({size for size, _ in rows}) < len(rows):
             raise InputError("a size is listed twice.")
-        return sorted(rows)
+        rows = sorted(rows)
+        if abs(math.log(rows[-1][1] / rows[0][1])) > 10 * math.log(rows[-1][0] / rows[0][0]):
+            raise InputError("the table is too steep to extend. Move its ends apart.")
+        return rows
 
     def at(self, params: float) -> float:
         rows = self.rows

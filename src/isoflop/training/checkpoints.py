@@ -24,6 +24,7 @@ class Position:
 
     step: int = 0
     unlogged_losses: list[float] = field(default_factory=list)
+    unlogged_seconds: float = 0.0
 
 
 def saved_steps(run_folder: Path) -> dict[int, Path]:
@@ -75,7 +76,7 @@ def load(path: Path) -> tuple[dict[str, Tensor], Position] | None:
             header = json.loads(file.metadata()["isoflop"])
             check_format(header["format"], FORMAT, path)
             state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        position = Position(header["step"], header["unlogged_losses"])
+        position = Position(header["step"], header["unlogged_losses"], header["unlogged_seconds"])
         return (state, position) if _checksum(state, position) == header["checksum"] else None
     except InputError:
         raise

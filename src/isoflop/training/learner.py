@@ -44,7 +44,16 @@ class Learner:
         )
         self.micro_batch_size = method.micro_batch_size or self._fitting_batch_size()
         self.objective = self._objective(method.compile)
-        self.together = DistributedDataParallel(self.objective) if team.size > 1 else None
+        self.together: DistributedDataParallel | None = None
+        if team.size > 1:
+            # Once gradients are exchanged no process can start a step over, so each finds out
+            # beforehand whether its compiler works and its micro-batch fits.
+            self._gradients(
+                np.zeros(run.shape.seq_len + 1, np.uint16),
+                range(min(self.micro_batch_size, -(-run.batch_size // team.size))),
+            )
+            self.optimizer.zero_grad()
+            self.together = DistributedDataParallel(self.objective)
 
     def _objective(self, compile: bool) -> Objective:
         return Objective(
@@ -87,16 +96,18 @@ class Learner:
             # Whatever they draw then depends on the step alone, and needs no saving.
             torch.manual_seed(hash((run.seed, step, self.team.rank)))
         part = self.team.share(step * run.batch_size, (step + 1) * run.batch_size)
+        total = self._gradients(tokens, part)
+        self.optimizer.step(lr_factor)
+        return self.team.add_up(total)[0] / run.batch_tokens
+
+    def _gradients(self, tokens: Tokens, part: range) -> float:
         while True:
             try:
-                total = self._accumulate(tokens, part)
-                break
+                return self._accumulate(tokens, part)
             except Exception as error:
                 if self.together or not self._adapt_to(error):
                     raise
                 self.optimizer.zero_grad()
-        self.optimizer.step(lr_factor)
-        return self.team.add_up(total)[0] / run.batch_tokens
 
     def _accumulate(self, tokens: Tokens, part: range) -> float:
         # A process without a sequence still has to join the exchange of gradients, at weight zero.

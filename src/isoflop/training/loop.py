@@ -42,7 +42,9 @@ def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> 
     )
     learner = Learner(job.run, task.method, team)
     trunk = _resume(learner, folder.path, schedule.branch_step(missing[0])) or Position()
-    measured_at = time.monotonic()
+    # Time before an interruption still counts, unless a validation has already logged it.
+    was_logged = trunk.step in map(schedule.branch_step, job.budgets.keys() - set(missing))
+    measured_at = time.monotonic() - trunk.unlogged_seconds * (not was_logged)
 
     def checked(loss: float, step: int) -> float:
         if not loss < DIVERGED * math.log(job.run.shape.vocab_size):
@@ -52,6 +54,7 @@ def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> 
     def save(position: Position, place: Path) -> None:
         if team.leads and settings.keep_checkpoints:
             folder.flush()
+            position.unlogged_seconds = round(time.monotonic() - measured_at, 2)
             checkpoints.save(place, learner.state(), position, settings.keep_checkpoints)
 
     def advance(

@@ -51,21 +51,26 @@ class HeadLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, features: Tensor, head: Tensor, targets: Tensor, z_loss: float) -> Tensor:
-        features_grad, head_grad = torch.empty_like(features), torch.zeros_like(head)
+        # Both gradients are made transposed: a product whose result has long rows is several
+        # times faster for narrow models.
+        features_grad, head_grad = (
+            features.new_empty(features.T.shape),
+            head.new_zeros(head.T.shape),
+        )
         features, head = _in_compute_type(features, head)
-        total = head_grad.new_zeros(())
+        total, transposed_head = head_grad.new_zeros(()), head.T.contiguous()
         for rows, probabilities, losses, log_z in _softmax_chunks(features, head, targets):
             total += losses.sum()
             # The row's factor goes on the narrow matrices, which spares a pass over the wide one.
             factor = log_z.mul_(2 * z_loss).add_(1)
             wide = probabilities.scatter_add_(1, targets[rows, None], -1 / factor).to(head.dtype)
-            features_grad[rows] = (wide @ head) * factor
+            features_grad[:, rows] = (transposed_head @ wide.T) * factor.T
             scaled = (features[rows] * factor).to(head.dtype)
             if head.dtype == head_grad.dtype:
-                head_grad.addmm_(wide.T, scaled)
+                head_grad.addmm_(scaled.T, wide)
             else:
-                head_grad += wide.T @ scaled
-        ctx.gradients = features_grad, head_grad
+                head_grad += scaled.T @ wide
+        ctx.gradients = features_grad.T.contiguous(), head_grad.T.contiguous()
         return total
 
     @staticmethod

@@ -22,6 +22,7 @@ INFERENCE_FLOPS_PER_PARAM_TOKEN = 2
 # No curve says much about sizes this far from its minimum.
 FAR_FROM_OPTIMUM = 8
 _LOG_FLOPS = (0.0, 138.0)
+_UNBOUNDED = 150.0
 
 
 @dataclass(frozen=True)
@@ -48,22 +49,25 @@ def answer(fit: "Fit", question: Question) -> Prediction:
         raise InputError(
             "--inference-tokens chooses the size and the tokens, so neither can be fixed."
         )
-    flops = _budget(fit, question)
-    budget = flops.value
-    product = budget / fit.cost_at(budget)
-    overhead = None
+    log_flops = _log_flops(fit, question)
+    budget, draws = float(np.exp(log_flops[0])), len(log_flops)
+    log_product = log_flops - np.log(fit.cost_at(budget))
     if params or tokens:
-        params = params or product / (tokens or 1)
-        size = Estimate(params, params, params)
-        overhead, loss = _fixed_size(fit, budget, params)
+        log_size = np.full(draws, np.log(params)) if params else log_product - np.log(tokens or 1)
     else:
-        size, loss = fit.params_law.at(budget), fit.loss_law.at(budget)
-    length = size.map(lambda n: product / n)
-    if question.loss and is_fixed:  # the uncertain amount is then the one that is not fixed
-        amount = flops.map(
-            lambda c: c / fit.cost_at(budget) / (question.params or question.tokens or 1)
+        log_size = fit.params_law.log_draws(budget)[:draws] + fit.params_law.slope[0] * (
+            log_flops - log_flops[0]
         )
-        size, length = (size, amount) if question.params else (amount, length)
+    flops, size = _amount(log_flops, question.flops), _amount(log_size, params)
+    length = _amount(log_product - log_size, tokens)
+    overhead, loss = (
+        _fixed_size(fit, budget, size.value) if is_fixed else (None, fit.loss_law.at(budget))
+    )
+    if not question.flops and not question.loss and not is_fixed:  # the budget is uncertain too
+        losses = fit.loss_law.draws(
+            budget, np.exp(log_flops - log_flops[0])[: len(fit.loss_law.floor)]
+        )
+        loss = Estimate.of(losses[0], losses[1:])
     best = fit.params_law.at(budget).value
     low, high = fit.valley.offsets_within(NEAR_OPTIMAL_WASTE)
     aspect_ratio = fit.largest_shape.width / fit.largest_shape.depth
@@ -78,12 +82,10 @@ def answer(fit: "Fit", question: Question) -> Prediction:
         flops=flops,
         params=size,
         tokens=length,
-        tokens_per_param=length.map(lambda d: d / size.value)
-        if question.loss and question.params
-        else size.map(lambda n: (tokens or product / n) / n),
+        tokens_per_param=_amount(log_product - 2 * log_size),
         loss=loss,
         near_optimal_params=(float(best * np.exp(low)), float(best * np.exp(high))),
-        compute_overhead=overhead if is_fixed else None,
+        compute_overhead=overhead,
         shape=SuggestedShape(
             shape.depth, shape.width, shape.size(fit.size_convention or "with-head")
         ),
@@ -107,10 +109,18 @@ def _solve(rising: Callable[[float], float]) -> float | None:
     return float(np.exp(brentq(lambda log_flops: rising(np.exp(log_flops)), *_LOG_FLOPS)))
 
 
-def _budget(fit: "Fit", question: Question) -> Estimate:
+def _amount(logs: Floats, given: float | None = None) -> Estimate:
+    if given:
+        return Estimate(given, given, given)
+    bounded = Estimate.of(logs[0], np.clip(logs[1:], -_UNBOUNDED, _UNBOUNDED))
+    return bounded.map(lambda value: np.exp(value) if value < _UNBOUNDED - 1 else np.inf)
+
+
+def _log_flops(fit: "Fit", question: Question) -> Floats:
+    """The budget that the question gives or asks for, and draws of it."""
     params, tokens = question.params, question.tokens
     if question.loss:
-        return _budget_for_loss(fit, question.loss, params, tokens)
+        return _log_flops_for_loss(fit, question.loss, params, tokens)
 
     def best_size(flops: float) -> float:
         return float(fit.params_law.log_draws(flops)[0])
@@ -128,12 +138,16 @@ def _budget(fit: "Fit", question: Question) -> Estimate:
         raise InputError(
             "Under this law that size or amount of data suits no budget. Give --flops too."
         )
-    return Estimate(budget, budget, budget)
+    sizes, slope = fit.params_law.log_draws(budget), fit.params_law.slope[0]
+    if question.flops or (params and tokens):
+        return np.full(len(sizes), np.log(budget))
+    # Where a draw finds a larger size best, a given size is best earlier and given tokens later.
+    return np.log(budget) + (sizes - sizes[0]) / (-slope if params else 1 - slope)
 
 
-def _budget_for_loss(
+def _log_flops_for_loss(
     fit: "Fit", loss: float, params: float | None, tokens: float | None
-) -> Estimate:
+) -> Floats:
     law = fit.loss_law
     if loss <= law.floor[0] or not (budget := _solve(lambda flops: loss - law.draws(flops)[0])):
         raise InputError(
@@ -156,8 +170,8 @@ def _budget_for_loss(
                 f"With {count(params or tokens or 0)} {'parameters' if params else 'tokens'} no "
                 f"budget reaches a loss of {loss:g}. Allow more."
             )
-    bounded = Estimate.of(log_flops[0], np.minimum(log_flops[1:], _LOG_FLOPS[1]))
-    return bounded.map(lambda value: np.exp(value) if value < _LOG_FLOPS[1] - 1 else np.inf)
+    # Far enough that every amount which follows from an unreachable loss is unbounded too.
+    return np.minimum(log_flops, 20 * _UNBOUNDED)
 
 
 def _fixed_size(fit: "Fit", flops: float, params: float) -> tuple[Estimate, Estimate]:

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import Akima1DInterpolator
 
 from isoflop.laws.estimate import Floats
 from isoflop.runs.table import curves
 
 WINDOW = 0.05
 NEAREST = 0.1
+# Sparse validations are also read between two records, if those are at most a doubling apart.
+MAX_GAP = 0.72
 # Fewer records than this are checkpoints or separate runs, not a running log.
 MIN_LOG_ROWS = 16
 
@@ -51,7 +54,7 @@ def smoothed(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
-    """A row for each run and each budget that one of its records lies within 10% of."""
+    """A row for each run and each budget that its records reach."""
     flops, loss = frame["flops"].to_numpy(), frame["loss"].to_numpy()
     rows, targets, losses = [], [], []
     for curve in curves(frame):
@@ -61,9 +64,19 @@ def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
         nearest = np.where(np.log(budgets) < (x[before] + x[after]) / 2, before, after)
         near = np.abs(flops[curve][nearest] / budgets - 1) <= NEAREST
         slope = (y[after] - y[before]) / np.maximum(x[after] - x[before], 1e-12)
+        values = y[before] + slope * (np.log(budgets) - x[before])
+        between = (
+            ~near
+            & (x[before] < np.log(budgets))
+            & (np.log(budgets) < x[after])
+            & (x[after] - x[before] < MAX_GAP)
+        )
+        if between.any() and len(x) > 2 and (np.diff(x) > 0).all():
+            values[between] = Akima1DInterpolator(x, y)(np.log(budgets[between]))
+            near |= between
         rows.append(curve.start + nearest[near])
         targets.append(budgets[near])
-        losses.append(np.exp((y[before] + slope * (np.log(budgets) - x[before]))[near]))
+        losses.append(np.exp(values[near]))
     found, budget = frame.iloc[np.concatenate(rows)], np.concatenate(targets)
     tokens = found["tokens"] * budget / found["flops"]
     return found.assign(flops=budget, tokens=tokens, loss=np.concatenate(losses))

@@ -19,6 +19,7 @@ RAMPS = {"ramp": ((3.0, 7.0), (0.002, 0.05)), "ramp-openwebtext2": ((3.0, 6.0), 
 # Shares of the loss: the least noise that is believed, and a guess where nothing can be measured,
 # which is the noisier of the paper's two data sets (0.01 at a loss of 3).
 FLOOR = 1e-4
+CEILING = 0.01
 GUESS = 0.01 / 3
 # Points around a minimum that a low-order polynomial can be expected to follow.
 WINDOW = 5
@@ -94,6 +95,7 @@ def sweep_noise(cells: list[pd.DataFrame]) -> Noise:
     curves = []
     for cell in cells:
         best = cell[cell["batch"] == cell["batch"].iloc[cell["loss"].argmin()]]
+        best = best[best["loss"] < 1.1 * best["loss"].min()]
         curves.append((np.log(best["lr"].to_numpy()), best["loss"].to_numpy(), np.ones(len(best))))
     return _from_roughness(curves, float(np.median([loss.min() for _, loss, _ in curves])))
 
@@ -121,7 +123,9 @@ def fit_noise(loss: Floats, variance: Floats, dof: Floats, source: str) -> Noise
     """The power law in the loss that best explains sample variances, or a constant if it does as
     well.
     """
-    variance = np.maximum(variance, (FLOOR * loss) ** 2)
+    # One run that went wrong must not pass for the noise of all.
+    most = np.maximum(25 * np.median(variance), (CEILING * loss) ** 2)
+    variance = np.clip(variance, (FLOOR * loss) ** 2, most)
     centred = np.log(loss) - np.average(np.log(loss), weights=dof)
     powers = np.linspace(0, 12, 49)
     # With centred logs, the likelihood of a power depends on its pooled variance alone.

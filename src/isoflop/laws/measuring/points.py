@@ -11,11 +11,11 @@ from isoflop.accounting import SizeConvention
 from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
 from isoflop.laws.measuring import budgets as grid
+from isoflop.laws.measuring.choosing import best_of_each, without_spikes
 from isoflop.laws.measuring.curves import NEAREST, at_budgets, smoothed
 from isoflop.laws.measuring.repeats import Repeats, seed_repeats
-from isoflop.runs.clean import FIXED_SCHEDULES
-from isoflop.runs.roles import ROLES, SETTING_ROLES
-from isoflop.runs.table import RunTable, codes, curves, has, labels
+from isoflop.laws.measuring.schedules import decays, mid_schedule, unvalidated
+from isoflop.runs.table import RunTable, codes, curves, has
 from isoflop.units import plural
 
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
@@ -87,7 +87,9 @@ def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
         rows, layout = finals, "scattered"
     if len(finals) < len(frame):
         findings += mid_schedule(rows, finals)
+    findings += unvalidated(table, everything)
     rows = best_of_each(rows, ["flops", "params"], findings)
+    rows = rows if layout == "scattered" else without_spikes(rows, findings)
     return Points(
         rows, layout, _size_convention(table, rows), tuple(findings), seed_repeats(everything)
     )
@@ -95,6 +97,8 @@ def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
 
 def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
     rows = frame[frame["flop_budget"] > 0]
+    if rows.empty:
+        raise InputError("no flop_budget is above 0. Give budgets in FLOPs, like 3e19.")
     if "run" in rows:
         if unbudgeted := sorted(set(frame["run"].unique()) - set(rows["run"].unique())):
             message = (
@@ -105,7 +109,11 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
         rows = rows.drop_duplicates(["run", "flop_budget"], keep="last")
     budgets = grid.cluster(rows["flop_budget"].to_numpy(), rows["params"].to_numpy())
     spent = rows["flops"].to_numpy() / budgets
-    if (short := spent < MIN_BUDGET_SHARE * np.median(spent)).any():
+    # Where most runs spent their budget, the FLOPs are comparable with it, and a shortfall is real.
+    comparable = np.mean(np.abs(np.log(spent)) <= NEAREST) >= 0.8
+    if (
+        short := spent < (1 - 2 * NEAREST if comparable else MIN_BUDGET_SHARE * np.median(spent))
+    ).any():
         names = f": {listing(rows['run'][short], 3)}" if "run" in rows else ""
         message = (
             f"Left out {plural(int(short.sum()), 'run')} that stopped far short of the "
@@ -113,7 +121,7 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
         )
         findings.append(Finding("crashed", "warning", message))
         rows, budgets, spent = rows[~short], budgets[~short], spent[~short]
-    if np.abs(np.log(spent)).max() <= NEAREST:
+    if comparable:
         return grid.moved_to(rows, budgets)
     low, high = spent.min(), spent.max()
     message = (
@@ -142,101 +150,18 @@ def _on_a_grid(rows: pd.DataFrame, whole_curves: pd.DataFrame | None = None) -> 
         # Runs that all stop at the top budget still serve the lower ones through their curves.
         sizes = pd.Series(params).groupby(budgets).nunique()
         few_budgets = (sizes >= grid.MIN_SIZES).sum() < 3
-        if few_budgets or (has(rows, "schedule") and not _decays(rows).any()):
+        if few_budgets or (has(rows, "schedule") and not decays(rows).any()):
             return None
     return grid.moved_to(rows, budgets)
-
-
-def _decays(rows: pd.DataFrame) -> np.ndarray:
-    if "schedule" not in rows:
-        return np.zeros(len(rows), bool)
-    return (rows["schedule"].notna() & ~rows["schedule"].isin(FIXED_SCHEDULES)).to_numpy()
 
 
 def _use_curves(frame: pd.DataFrame, finals: pd.DataFrame) -> bool:
     """Finished runs of several lengths say more than checkpoints from the middle of a schedule."""
     if len(finals) == len(frame):
         return False
-    scheduled = _decays(finals).any() or ("total_steps" in finals and not has(finals, "schedule"))
+    scheduled = decays(finals).any() or ("total_steps" in finals and not has(finals, "schedule"))
     lengths = finals.groupby("params")["tokens"].nunique()
     return not (scheduled and (lengths >= 2).sum() >= grid.MIN_SIZES)
-
-
-def mid_schedule(rows: pd.DataFrame, finals: pd.DataFrame) -> list[Finding]:
-    end = rows["run"].map(dict(zip(finals["run"], finals["tokens"], strict=True))).to_numpy(float)
-    early = rows["tokens"].to_numpy() < (1 - 1.5 * NEAREST) * end
-    known = has(rows, "schedule")
-    if not (affected := early & _decays(rows) if known else early).any():
-        return []
-    share = f"{affected.sum():,} of {len(rows):,} points are checkpoints from the middle of a"
-    return [
-        Finding(
-            "mid-schedule",
-            "warning",
-            f"{share} decaying schedule, not finished runs."
-            if known
-            else f"{share} run. If the learning rate decays, they are not finished runs.",
-            bias="Their losses are too high, most of all early in a run.",
-            remedy="Train with a constant rate, or a schedule for each budget."
-            if known
-            else "If the rate is constant, say so with --set schedule=constant.",
-            evidence={"points": int(affected.sum())},
-        )
-    ]
-
-
-def best_of_each(rows: pd.DataFrame, key: list[str], findings: list[Finding]) -> pd.DataFrame:
-    """One row for each `key`: the mean over seeds, of the setting for which that is lowest."""
-    cell = codes(rows, key)
-    if len(np.unique(cell)) == len(rows):
-        return rows.assign(seeds=1).take(np.argsort(cell))
-    groupings = _groupings(rows, cell)
-    setting = codes(rows, [*key, *SETTING_ROLES, "warmup_tokens", *groupings])
-    # Rows of one setting without different seeds differ in something unrecorded.
-    rows = rows.assign(cell=cell, setting=setting, repeat=codes(rows, ["seed"]))
-    rows = rows.sort_values(["setting", "repeat", "loss"], kind="stable")
-    distinct = rows.drop_duplicates(["setting", "repeat"])
-    losses = distinct.groupby("setting")["loss"]
-    means = distinct.assign(
-        loss=losses.transform("mean"),
-        seeds=losses.transform("size"),
-    ).drop_duplicates("setting")
-    best = means.sort_values(["cell", "loss"], kind="stable").drop_duplicates("cell")
-    if len(distinct) > len(means):
-        message = f"Losses are means over up to {means['seeds'].max()} seeds."
-        findings.append(Finding("seeds-averaged", "info", message))
-    if dropped := len(rows) - int(best["seeds"].sum()):
-        message = (
-            f"Where a size has several settings the best is taken; {plural(dropped, 'point')} lost "
-            "to a better one."
-        )
-        findings.append(Finding("best-setting", "info", message))
-    if groupings:
-        name = groupings[0]
-        findings.append(
-            Finding(
-                "mixed-groups",
-                "warning",
-                f"Runs with different '{name}' "
-                f"({listing(sorted(map(str, rows[name].unique())), 3)}) compete in one law.",
-                remedy=(
-                    f"If they are separate experiments, use --by {name} or --where {name}=VALUE."
-                ),
-            )
-        )
-    return best.drop(columns=["cell", "setting", "repeat"])
-
-
-def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:
-    """Labels, such as a data set, that tell apart rows of the same size and budget."""
-    names = sorted(name for name in labels(rows) if name not in ROLES)
-    cells = len(np.unique(cell))
-    return [
-        name
-        for name in names
-        if rows[name].nunique() <= min(20, len(rows) / 3)
-        and len(np.unique(cell + 1j * codes(rows, [name]))) > cells
-    ]
 
 
 def _size_convention(table: RunTable, rows: pd.DataFrame) -> SizeConvention | None:

@@ -8,11 +8,13 @@ import pandas as pd
 from isoflop.laws.estimate import Floats
 from isoflop.laws.measuring.curves import smoothed
 from isoflop.runs.roles import SETTING_ROLES
-from isoflop.runs.table import codes, labels
+from isoflop.runs.table import codes, labels, numeric_labels
 
 # Neighbouring records of a curve repeat each other, so at most one counts in each such stretch
 # of log progress.
 STRETCH = 0.1
+# A final loss this many times that of another seed, or of both neighbouring sizes, is no noise.
+DIVERGED_RATIO = 1.15
 
 
 class Repeats(NamedTuple):
@@ -40,7 +42,15 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
     rows = pd.DataFrame(
         {
             "setting": codes(
-                frame, ["params", "total_steps", "warmup_tokens", *SETTING_ROLES, *names]
+                frame,
+                [
+                    "params",
+                    "total_steps",
+                    "warmup_tokens",
+                    *SETTING_ROLES,
+                    *names,
+                    *numeric_labels(frame),
+                ],
             ),
             "progress": frame[progress].to_numpy() if progress in frame else 1.0,
             "seed": codes(frame, ["seed"]),
@@ -49,7 +59,12 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
             ].to_numpy(),
         }
     )
-    rows = rows.sort_values("loss").drop_duplicates(["setting", "progress", "seed"])
+    best = rows.groupby(["setting", "progress"])["loss"].transform("min")
+    rows = (
+        rows[rows["loss"] < DIVERGED_RATIO * best]
+        .sort_values("loss")
+        .drop_duplicates(["setting", "progress", "seed"])
+    )
     spread = (
         rows.groupby(["setting", "progress"])["loss"].agg(["mean", "var", "size"]).reset_index()
     )

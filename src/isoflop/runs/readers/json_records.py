@@ -62,6 +62,10 @@ def _records_of(content: Any, source: str) -> list[dict[str, Any]]:
         return content
     if not isinstance(content, dict) or not content:
         raise UnknownFormatError(f"{source} is JSON, but not a list of records.")
+    if content.get("isoflop") == "fit":
+        raise UnknownFormatError(
+            f"{source} is a saved fit, which only predict takes. Name the runs themselves."
+        )
     if _is_records(content.get("log_history")):
         return _trainer_state(content)
     values = list(content.values())

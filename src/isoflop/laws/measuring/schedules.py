@@ -1,0 +1,72 @@
+"""Whether a point is a finished run's loss."""
+
+import numpy as np
+import pandas as pd
+
+from isoflop.errors import listing
+from isoflop.findings import Finding
+from isoflop.laws.measuring.curves import NEAREST
+from isoflop.runs.clean import FIXED_SCHEDULES
+from isoflop.runs.table import LEFT_OUT, RunTable, has
+from isoflop.units import plural
+
+
+def decays(rows: pd.DataFrame) -> np.ndarray:
+    if "schedule" not in rows:
+        return np.zeros(len(rows), bool)
+    return (rows["schedule"].notna() & ~rows["schedule"].isin(FIXED_SCHEDULES)).to_numpy()
+
+
+def mid_schedule(rows: pd.DataFrame, finals: pd.DataFrame) -> list[Finding]:
+    end = rows["run"].map(dict(zip(finals["run"], finals["tokens"], strict=True))).to_numpy(float)
+    early = rows["tokens"].to_numpy() < (1 - 1.5 * NEAREST) * end
+    known = has(rows, "schedule")
+    if not (affected := early & decays(rows) if known else early).any():
+        return []
+    share = f"{affected.sum():,} of {len(rows):,} points are checkpoints from the middle of a"
+    return [
+        Finding(
+            "mid-schedule",
+            "warning",
+            f"{share} decaying schedule, not finished runs."
+            if known
+            else f"{share} run. If the learning rate decays, they are not finished runs.",
+            bias="Their losses are too high, most of all early in a run.",
+            remedy="Train with a constant rate, or a schedule for each budget."
+            if known
+            else "If the rate is constant, say so with --set schedule=constant.",
+            evidence={"points": int(affected.sum())},
+        )
+    ]
+
+
+def unvalidated(table: RunTable, used: pd.DataFrame) -> list[Finding]:
+    """Runs that trained on, or altogether, without the validation loss that the fit uses."""
+    frame = table.frame
+    if "run" not in frame or "stage" in frame or len(used) == len(frame):
+        return []
+    ends = frame[frame[LEFT_OUT].isna()].groupby("run", observed=True)["tokens"].max()
+    reached = used.groupby("run", observed=True)["tokens"].max().reindex(ends.index) / ends
+    at_any_step = has(used, "schedule") and not decays(used).any()
+    problems = {
+        "no validation loss, and are left out": reached.isna(),
+        "their last validation well before their end, where the loss is still too high": (
+            reached < 0.95
+        )
+        & (not at_any_step),
+    }
+    return [
+        Finding(
+            "unvalidated",
+            "warning",
+            f"{plural(int(runs.sum()), 'run')} of {len(ends)} have {problem}: "
+            f"{listing(ends.index[runs], 3)}.",
+            remedy=(
+                "Validate each run at its end, or fit the training loss with --where "
+                "loss_kind=train."
+            ),
+            evidence={"runs": int(runs.sum())},
+        )
+        for problem, runs in problems.items()
+        if runs.any()
+    ]
