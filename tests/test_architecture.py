@@ -16,10 +16,11 @@ MAY_IMPORT = {
     "corpus": set(),
     "study": ANALYSIS | {"corpus"},
     "training": {"accounting", "corpus", "runs", "study"},
-    "launch": {"corpus", "runs", "study", "training"},
+    "launch": {"accounting", "corpus", "runs", "study", "training"},
     "reporting": ANALYSIS,
     "saved": {"laws"},
-    "api": ANALYSIS | {"reporting", "saved"},
+    "analysis": ANALYSIS,
+    "api": ANALYSIS | {"analysis", "reporting", "saved"},
     "paper": ANALYSIS | {"reporting", "api"},
 } | {leaf: set() for leaf in LEAVES}
 

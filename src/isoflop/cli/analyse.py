@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import isoflop
-from isoflop.cli.options import Asking, Fitting, Json, Reading, Runs
+from isoflop.cli.options import Asking, By, Fitting, Json, Reading, Runs
 from isoflop.cli.output import say, show
 from isoflop.errors import InputError
 from isoflop.text import wrap
@@ -129,7 +129,13 @@ def hparams(
 
 
 def suggest(
-    runs: Runs, /, *, flops: str | None = None, reading: Reading = Reading(), json: Json = False
+    runs: Runs,
+    /,
+    *,
+    flops: str | None = None,
+    by: By = None,
+    reading: Reading = Reading(),
+    json: Json = False,
 ) -> None:
     """Say which runs to train next with your own trainer.
 
@@ -138,15 +144,17 @@ def suggest(
     Args:
         flops: The budget to measure; by default the one that is due.
     """
-    show(isoflop.suggest(reading.read(runs), flops), json)
+    show(isoflop.suggest(reading.read(runs), flops, by=by or ()), json)
 
 
-def noise(runs: Runs, /, *, reading: Reading = Reading(), json: Json = False) -> None:
+def noise(
+    runs: Runs, /, *, by: By = None, reading: Reading = Reading(), json: Json = False
+) -> None:
     """Measure the spread between seeds as a function of the loss.
 
     Example: isoflop noise repeats.csv
     """
-    show(isoflop.noise(reading.read(runs)), json)
+    show(isoflop.noise(reading.read(runs), by=by or ()), json)
 
 
 def report(

@@ -21,6 +21,10 @@ Runs = Annotated[
         json_list=False,
     ),
 ]
+By = Annotated[
+    list[str] | None,
+    Parameter(help="Take each value of this column on its own. Repeatable.", json_list=False),
+]
 Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
 
 
@@ -94,8 +98,7 @@ class Asking:
 @Parameter(name="*", group=Group("Fitting", sort_key=2), json_list=False)
 @dataclass
 class Fitting:
-    by: list[str] = field(default_factory=list)
-    """Fit each value of this column on its own. Repeatable."""
+    by: By = None
     size: Literal["with-head", "no-head", "with-attention", "exact", "total"] | None = None
     """Refit with sizes counted in this convention."""
     method: Literal["auto", "akima", "parabola", "envelope", "surface", "surface-tied"] | None = (

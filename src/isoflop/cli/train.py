@@ -5,7 +5,9 @@ from dataclasses import asdict, replace
 from importlib import resources
 from pathlib import Path
 from shutil import which
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
 
 import isoflop
 from isoflop.cli.options import Json
@@ -16,6 +18,8 @@ from isoflop.units import count, parse_number, plural
 
 if TYPE_CHECKING:
     from isoflop.study.plan import Plan
+
+StudyFile = Annotated[Path, Parameter(help="The study file.")]
 
 STUDY_FILE = Path("study.toml")
 # `run` ends with a forecast for this many times its largest budget.
@@ -45,6 +49,9 @@ def init(file: Path = STUDY_FILE, /) -> None:
     """Write a commented study file.
 
     Example: isoflop init study.toml
+
+    Args:
+        file: Where to write it (default: study.toml).
     """
     if file.exists():
         raise InputError(f"{file} exists already. Name another file, or delete it.")
@@ -110,7 +117,7 @@ def _plan(study: Path, *, whole: bool = False) -> "Plan":
     )
 
 
-def plan(study: Path, /, *, untimed: bool = False, json: Json = False) -> None:
+def plan(study: StudyFile, /, *, untimed: bool = False, json: Json = False) -> None:
     """Show the runs, FLOPs, tokens, disk and time that a study will need.
 
     Example: isoflop plan study.toml
@@ -125,7 +132,7 @@ def plan(study: Path, /, *, untimed: bool = False, json: Json = False) -> None:
     show(summarise(planned, None if untimed else estimate_seconds(planned)), json)
 
 
-def run(study: Path, /) -> int:
+def run(study: StudyFile, /) -> int:
     """Train a study, or go on with it, and report its law.
 
     Example: isoflop run study.toml
@@ -172,7 +179,7 @@ def _conclude(folder: Path, by: list[str]) -> None:
     )
 
 
-def status(study: Path, /, *, json: Json = False) -> None:
+def status(study: StudyFile, /, *, json: Json = False) -> None:
     """Show where each run of a study stands.
 
     Example: isoflop status study.toml
@@ -218,7 +225,7 @@ def status(study: Path, /, *, json: Json = False) -> None:
             print(f"{status.id}: {status.message}")
 
 
-def cancel(study: Path, /) -> None:
+def cancel(study: StudyFile, /) -> None:
     """Cancel a study's Slurm jobs. They save first, and run goes on from there.
 
     Example: isoflop cancel study.toml

@@ -13,7 +13,7 @@ import numpy as np
 
 from isoflop.errors import InputError
 from isoflop.runs.load import read
-from isoflop.study.settings import PLACEHOLDER
+from isoflop.study.execution import PLACEHOLDER
 from isoflop.study.task import Task
 
 POLL_SECONDS, GRACE_SECONDS = 0.2, 60

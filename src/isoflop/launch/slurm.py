@@ -17,7 +17,8 @@ from filelock import FileLock
 from isoflop.errors import InputError
 from isoflop.launch.attempt import attempt, catch_signals
 from isoflop.runs.readers.study_layout import RUNS
-from isoflop.study.settings import Resources, Study
+from isoflop.study.execution import Resources
+from isoflop.study.settings import Study
 from isoflop.study.task import Task
 
 POLL_SECONDS = 3.0

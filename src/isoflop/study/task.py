@@ -5,10 +5,10 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+from isoflop.study.execution import LaunchSettings, TrainerSettings
 from isoflop.study.folder import RunFolder
 from isoflop.study.plan import Plan
 from isoflop.study.run import Job
-from isoflop.study.settings import LaunchSettings, TrainerSettings
 
 # Compiling a block takes about 25 s and saves about an eighth of a step. Without the compiler, a
 # core spends roughly this long on each layer of a step and on each FLOP.

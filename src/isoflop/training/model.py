@@ -12,16 +12,22 @@ from isoflop.accounting import Shape
 ROTARY_BASE = 10_000
 
 
-def rotary_tables(seq_len: int, head_width: int) -> tuple[Tensor, Tensor]:
+def rotary_tables(shape: Shape) -> tuple[Tensor, Tensor]:
+    """Cosines and signed sines for every position, head and channel.
+
+    Written out in full, they let `rotate` work on whole rows, which is far faster for narrow heads.
+    """
+    head_width = shape.width // shape.heads
     frequencies = ROTARY_BASE ** -(torch.arange(0, head_width, 2) / head_width)
-    angles = torch.outer(torch.arange(seq_len), frequencies)[:, None, :]
-    return angles.cos(), angles.sin()
+    angles = torch.outer(torch.arange(shape.seq_len), frequencies)[:, None].repeat(
+        1, shape.heads, 1
+    )
+    return angles.cos().repeat(1, 1, 2), torch.cat([-angles.sin(), angles.sin()], dim=-1)
 
 
 def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
     """Turn channel j with channel j + head_width/2, in float32 also under autocast."""
-    first, second = x.float().chunk(2, dim=-1)
-    return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
+    return torch.addcmul(x * cos, x.roll(x.shape[-1] // 2, dims=-1).float(), sin)
 
 
 class Attention(nn.Module):
@@ -77,7 +83,7 @@ class Transformer(nn.Module):
         self.layers = nn.ModuleList(Block(shape) for _ in range(shape.depth))
         self.norm = nn.LayerNorm(shape.width)
         self.output = nn.Linear(shape.width, shape.vocab_size, bias=False)
-        cos, sin = rotary_tables(shape.seq_len, shape.width // shape.heads)
+        cos, sin = rotary_tables(shape)
         self.register_buffer("cos", cos, persistent=False)
         self.register_buffer("sin", sin, persistent=False)
         self._initialise(torch.Generator().manual_seed(seed))
