@@ -1,4 +1,4 @@
-"""How fast one experiment is fitted: python benchmarks/fit.py"""
+"""How fast 12 budgets of 10 sizes are fitted with 1,000 draws: python benchmarks/fit.py"""
 
 import subprocess
 import sys
@@ -8,6 +8,9 @@ from pathlib import Path
 from timing import best_seconds
 
 import isoflop
+from isoflop.laws.fitting.estimator import Estimator
+from isoflop.laws.measuring.noise import Noise
+from isoflop.laws.measuring.points import isoflop_points
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from simulation import finals
@@ -19,7 +22,15 @@ def python(*arguments):
 
 runs = finals(budgets=[1.25e16 * 2**i for i in range(12)], sizes=10, noise=0.002)
 seconds = best_seconds(lambda: isoflop.fit(runs, method="akima", interval="paper"), 30)
-print(f"12 budgets of 10 sizes, 1,000 draws, from a data frame: {1000 * seconds:.0f} ms")
+default = best_seconds(lambda: isoflop.fit(runs), 30)
+points = isoflop_points(isoflop.read(runs))
+estimator = Estimator("akima", "paper", 0.002)
+laws = best_seconds(
+    lambda: estimator.line(estimator.optima(points, "akima", Noise((1,), (0.002,), "")), 12), 30
+)
+print(f"The paper's estimator alone, from points: {1000 * laws:.0f} ms")
+print(f"The whole default fit, with loss law and audit: {1000 * default:.0f} ms")
+print(f"The same with --interval paper: {1000 * seconds:.0f} ms")
 
 with tempfile.TemporaryDirectory() as folder:
     runs.to_csv(path := Path(folder) / "runs.csv", index=False)

@@ -22,7 +22,7 @@ from isoflop.accounting import Shape
 CASES = {"large": (Shape(3, 96), 2), "small": (Shape(4, 64, 1024, 128, 4, 8), 16)}
 SWEEP_SHAPE = Shape(2, 32, 1024, 64, 2, 8)
 SWEEP_RATES, SWEEP_BATCHES = (0.003, 0.006, 0.012, 0.024), (6, 12, 24, 48)
-SWEEP_TOKENS = 20 * SWEEP_SHAPE.size()
+SWEEP_TOKENS = 5 * SWEEP_SHAPE.size()
 TOKENS = np.random.default_rng(0).integers(1024, size=2_000_000).astype(np.uint16)
 
 

@@ -1,25 +1,92 @@
-"""The commands and code in the docs run."""
+"""The commands and code in the docs run, and their links lead somewhere."""
 
 import re
 import shlex
+import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import isoflop
+from isoflop.cli import app
+from isoflop.study.values import Section
 
 ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    pattern = rf"(<!-- not run: .*-->\n)?```{language}\n((?s:.*?))```"
+    return [code for skipped, code in re.findall(pattern, PAGES[page].read_text()) if not skipped]
 
 
 @pytest.fixture
 def in_a_clone(tmp_path, monkeypatch):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    shutil.copytree(
+        ROOT / "examples", tmp_path / "examples", ignore=shutil.ignore_patterns("*.study")
+    )
     monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize(
-    "line", re.findall(r"`isoflop (import \S+ .*?)`", (ROOT / "docs/reading-runs.md").read_text())
+    "line", re.findall(r"`isoflop (import \S+ .*?)`", PAGES["reading-runs.md"].read_text())
 )
 def test_each_formats_line_gives_enough_for_a_fit(cli, in_a_clone, line):
     assert cli(*shlex.split(line)).code == 0
     assert len(isoflop.read("table.csv").usable("params", "tokens", "flops")) >= 1
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
+def test_commands_run_and_fit_a_terminal(cli, in_a_clone, page):
+    for line in "\n".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        program, *words = shlex.split(line, comments=True) or [""]
+        if program == "isoflop":
+            outcome = cli(*(["plan", words[1], "--untimed"] if words[0] == "run" else words))
+            assert outcome.code == 0, (line, outcome.err)
+            assert max(map(len, outcome.out.splitlines()), default=0) <= 80, outcome.out
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_code_runs(in_a_clone, capsys, page):
+    exec("\n".join(blocks(page, "python")), {})
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("snippet", [code for page in PAGES for code in blocks(page, "toml")])
+def test_study_snippets_plan(cli, tmp_path, snippet):
+    template = (Path(isoflop.__file__).parent / "study/template.toml").read_text()
+    for section in tomllib.loads(snippet):
+        template = re.sub(rf"(?ms)^\[{section}\].*?(?=^\[|\Z)", "", template)
+    (tmp_path / "a.toml").write_text(f"{template}\n{snippet}")
+    assert cli("plan", tmp_path / "a.toml", "--untimed").code == 0
+
+
+def test_links_lead_to_files_and_headings():
+    for path in PAGES.values():
+        for target, heading in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", path.read_text()):
+            file = path.parent / target if target else path
+            assert file.exists(), (path.name, target)
+            if heading:
+                assert re.search(rf"(?mi)^#+ {heading.replace('-', '[ -]')}$", file.read_text()), (
+                    path.name,
+                    heading,
+                )
+
+
+def test_every_setting_and_finding_is_documented():
+    settings = {key for section in Section.__subclasses__() for key in section.model_fields} - {
+        "rows"
+    }
+    assert {
+        key for key in settings if not re.search(rf"\b{key}\b", PAGES["study-file.md"].read_text())
+    } == set()
+    source = "".join(path.read_text() for path in Path(isoflop.__file__).parent.rglob("*.py"))
+    codes = set(re.findall(r'Finding\(\s*"([a-z0-9-]+)"', source))
+    assert len(codes) > 30
+    assert {code for code in codes if f"`{code}`" not in PAGES["findings.md"].read_text()} == set()
+
+
+@pytest.mark.parametrize("command", [name for name in app if not name.startswith("-")])
+def test_every_help_has_an_example(cli, command):
+    assert f"Example: isoflop {command}" in cli(command, "--help").out

@@ -35,7 +35,7 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not a saved fit. Make one with: isoflop fit RUNS --out FILE")
     stored = read_json(Path(path), FORMAT)
     try:
-        fits = _adapter().validate_json(json.dumps(stored["fits"]))
+        fits = _adapter().validate_json(json.dumps(stored["fits"], allow_nan=False))
         for fit in fits:
             fit.to_dict()
         return fits if fits[0].group else fits[0]

@@ -46,6 +46,14 @@ def test_a_plan_has_them_before_anything_is_trained(cli, tmp_path, request, reci
     } == set(BUILT_WITH[recipe])
 
 
+def test_a_missing_head_is_told_without_the_vocabulary(paper_points):
+    points = pd.read_csv(paper_points).drop(columns=["size_convention", "vocab_size"])
+    for name in ("kaplan", "tuned"):
+        assert (MAIN[0] in found(points, where=["dataset=refinedweb", f"experiment={name}"])) == (
+            name == "kaplan"
+        )
+
+
 def test_a_check_that_lacks_columns_names_them():
     audit = isoflop.audit(finals())
     needs = {check.code: check.needs for check in audit.not_checked}

@@ -78,7 +78,8 @@ def test_an_existing_tokenizer_is_used_without_its_truncation(cli, corpus, text_
     [
         ("a.txt", b"  \n", "is empty"),
         ("a.txt", b"one short text", "single document"),
-        ("a.bin", bytes(range(256)), "not text"),
+        ("a.bin", bytes(range(256)) * 9, "not text"),
+        ("a.txt", "Закон масштабирования".encode("cp1251"), "UTF-8"),
         ("a.jsonl", b'{"body": "x"}', "--text-field"),
         ("a.jsonl", b'{"text": "x"}\n{"te', "line 2"),
         ("a.txt.gz", gzip.compress(b"x" * 99)[:-9], "cannot be read"),

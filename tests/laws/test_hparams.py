@@ -6,6 +6,7 @@ import pytest
 from simulation import TRUTH, finals
 
 import isoflop
+from isoflop.laws.tuning.sweep import loss_at, lowest_by_setting
 
 
 def best(params, tokens):
@@ -72,3 +73,16 @@ def test_the_papers_laws(cli, data):
     laws = cli("hparams", data / "porian2024/hparam_sweep.csv", *window).json
     assert laws["batch_size"]["exponent"]["value"] == pytest.approx(0.703, abs=0.01)
     assert laws["lr"]["exponent"]["value"] == pytest.approx(-0.360, abs=0.01)
+
+
+def test_the_loss_between_the_trials_of_a_search():
+    star = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1)])
+
+    def loss(up, across):
+        return np.exp(1 + 0.02 * up**2 + 0.01 * across**2 - 0.01 * up * across + 0.005 * up)
+
+    cell = pd.DataFrame(
+        {"lr": 2.0 ** star[:, 0], "batch": 2.0 ** star[:, 1], "loss": loss(*star.T)}
+    )
+    assert loss_at(lowest_by_setting(cell), 2**0.4, 2**-0.3) == pytest.approx(loss(0.4, -0.3))
+    assert loss_at(lowest_by_setting(cell), 50, 50) is None

@@ -82,7 +82,7 @@ def outlier(evidence: Evidence) -> Finding | None:
             for rows in evidence.points.by_budget()
         ]
     )
-    matters = np.exp(coefficients[:, 0, 0]) < 1.15 * lowest
+    matters = np.exp(coefficients[:, 0, 0]) < 1.1 * lowest
     odd = np.flatnonzero((errors > OUTLIER_ERRORS) & (np.abs(miss) > OUTLIER_SHARE) & matters)
     if not len(odd):
         return None

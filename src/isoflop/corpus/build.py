@@ -72,7 +72,10 @@ def tokenize(
     encoded = ((held_out(text), ids) for text, ids in _encode(documents(), encoder))
     corpus = write_corpus(encoded, out, max(encoder.get_vocab().values()) + 1, max_tokens)
     if skipped:
-        say(f"Skipped {plural(len(skipped), 'binary file')}: {listing(sorted(skipped), 3)}")
+        say(
+            f"Skipped {plural(len(skipped), 'file')} without Unicode or Western text: "
+            f"{listing(sorted(skipped), 3)}"
+        )
     say(f"{count(corpus.train_tokens)} tokens to train on, {count(corpus.holdout_tokens)} held out")
     return corpus
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from isoflop.errors import InputError, listing
-from isoflop.text import encoding_of, is_legacy
+from isoflop.text import encoding_of, is_binary, is_legacy
 
 BUILTIN = "builtin:python"
 _BUILTIN_PACKAGES = ("numpy", "scipy", "pandas", "matplotlib", "torch")
@@ -95,9 +95,12 @@ def _open_text(path: Path) -> IO[str]:
         head = file.read(LONG_FILE_CHARS)
     encoding = encoding_of(head)
     sample = head.decode(encoding, errors="replace")
-    if "\0" in sample:
+    if is_binary(sample):
         raise NotTextError(f"{path} is not text. Give text files, JSON Lines or Parquet.")
     if encoding == "utf-8-sig" and is_legacy(sample[:-1]):
+        # Western text has an accent now and then; other scripts would come out as nonsense.
+        if sample.count("\ufffd") > len(sample) / 5:
+            raise NotTextError(f"{path} is in an unknown legacy encoding. Convert it to UTF-8.")
         encoding = "cp1252"
     return io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors="replace")
 

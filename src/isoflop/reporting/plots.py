@@ -104,7 +104,8 @@ def _optimal(
     low, high = axes.get_ylim()
     for law, dashes in ((HOFFMANN, "--"), (KAPLAN, ":")):
         values = [of_size(flops / FLOPS_PER_PARAM_TOKEN, law.at(flops)) for flops in budgets]
-        axes.plot(budgets, values, dashes, color=GREY, linewidth=1.2, label=law.label)
+        if max(values) > low / 4 and min(values) < high * 4:
+            axes.plot(budgets, values, dashes, color=GREY, linewidth=1.2, label=law.label)
     # A published law may lie decades away; the data keeps the room.
     drawn = axes.get_ylim()
     axes.set_ylim(max(drawn[0], low / 4), min(drawn[1], high * 4))

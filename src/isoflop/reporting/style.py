@@ -108,4 +108,4 @@ def side_legend(axes: Axes, title: str, most: int = 12) -> None:
     # Set afterwards, since a legend skips labels that begin with an underscore.
     for text, line in zip(legend.get_texts(), lines, strict=True):
         label = str(line.get_label())
-        text.set_text(label if len(label) <= 28 else f"{label[:13]}…{label[-14:]}")
+        text.set_text(label if len(label) <= 20 else f"{label[:13]}…{label[-6:]}")

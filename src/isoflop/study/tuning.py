@@ -82,24 +82,18 @@ def tune(ledger: Ledger, shapes: list[Shape]) -> Study:
         best = SEARCHES[settings.search](start, len(settings.beta2), partial(measure, shape, start))
 
     sizes = [shape.size() for shape in swept]
-    check = _laws(ledger, sizes[-2]).optima[-1]
-    loses = (
-        "lies outside that size's sweep"
-        if check.law_excess_loss is None
-        else f"loses {check.law_excess_loss:.3f} to the best"
-    )
-    ledger.notes.append(
-        f"Checked on {count(sizes[-1])} parameters, the smaller sizes' laws give a setting that "
-        f"{loses}."
-    )
+    foreseen = _as_settings(_laws(ledger, sizes[-2]))
+    check = request(_with(plain, foreseen), swept[-1], study.seeds[0], "sweep-check")
     laws = _laws(ledger, sizes[-1])
-    beta2 = SizeTable(rows=[(1, laws.beta2[0][1]), *laws.beta2, (1e15, laws.beta2[-1][1])])
-    values = {
-        "lr": _as_setting(laws.lr, sizes[0]),
-        "batch_size": _as_setting(laws.batch_size, sizes[0]),
-        "beta2": beta2,
-    }
+    values = _as_settings(laws)
     ledger.notes.append(f"The sweep gives lr = {laws.lr}, and batch size = {laws.batch_size}.")
+    ledger.ask([check])
+    if result := ledger.result(check):
+        excess = result.loss - min(loss for _, _, loss in laws.optima[-1].trials)
+        ledger.notes.append(
+            f"At {count(sizes[-1])} parameters, the smaller sizes' laws give a loss of "
+            f"{excess:+.3f} against that size's best trial."
+        )
     repeats = (
         [study.seeds[0] + number for number in range(settings.repeats)]
         if settings.repeats > 1
@@ -151,10 +145,17 @@ def _laws(ledger: Ledger, max_params: float) -> Hparams:
         ) from None
 
 
-def _as_setting(law: HparamLaw | None, params: float) -> SizeLaw:
-    assert law
-    return SizeLaw(
-        value=float(f"{law.at(params, 1).value:.3g}"),
-        at_params=params,
-        exponent=round(law.exponent.value, 3),
-    )
+def _as_settings(laws: Hparams) -> dict[str, object]:
+    """Rounded, so that the ids of the ladder's runs do not hang on a fit's last bits."""
+    params = laws.optima[0].params
+
+    def rounded(law: HparamLaw | None) -> SizeLaw:
+        assert law
+        return SizeLaw(
+            value=float(f"{law.at(params, 1).value:.3g}"),
+            at_params=params,
+            exponent=round(law.exponent.value, 3),
+        )
+
+    beta2 = SizeTable(rows=[(1, laws.beta2[0][1]), *laws.beta2, (1e15, laws.beta2[-1][1])])
+    return {"lr": rounded(laws.lr), "batch_size": rounded(laws.batch_size), "beta2": beta2}

@@ -28,6 +28,7 @@ _NEEDS = {
 }
 # Other models' blocks hold about as many weights as the paper's, to within this factor.
 _BLOCK_TOLERANCE = 1.5
+SMALL_VOCAB = 8000
 _TOLD_APART: tuple[SizeConvention, ...] = ("with-head", "no-head", "total", "with-attention")
 
 
@@ -50,8 +51,16 @@ def infer_convention(frame: pd.DataFrame) -> SizeConvention | None:
     head (1) and from a head and an embedding (2). A tied embedding counts once, as the head.
     """
     roles = ["params", "depth", "width", "vocab_size"]
-    if not all(has(frame, role) for role in roles):
+    if not all(has(frame, role) for role in roles[:3]):
         return None
+    if not has(frame, "vocab_size"):
+        # Whatever the vocabulary, sizes that leave no room for even a small one have no head.
+        return (
+            "no-head"
+            if infer_convention(frame.assign(vocab_size=SMALL_VOCAB)) == "no-head"
+            and _fills_blocks(frame)
+            else None
+        )
     seq_len = int(frame["seq_len"].max()) if has(frame, "seq_len") else 0
     rows = np.unique(np.column_stack([frame[role].to_numpy() for role in roles]), axis=0)
     params, depth, width, vocab_size = rows[(rows > 0).all(axis=1)].T
@@ -62,13 +71,25 @@ def infer_convention(frame: pd.DataFrame) -> SizeConvention | None:
         blocks = (
             params - size_offset(convention, depth, width, vocab_size, seq_len) - vocab_size * width
         )
-        rounded = [Shape(int(d), int(w), 0).size() for d, w in zip(depth, width, strict=True)]
-        # Feed-forward widths are rounded up in the paper's models, and plainly 4 × width in most.
-        ratios = np.maximum(blocks, 1) / [rounded, 12 * depth * width**2]
-        misses[convention] = np.abs(np.log(ratios)).max(axis=1).min()
+        misses[convention] = _block_miss(blocks, depth, width)
     best, second = sorted(misses, key=misses.__getitem__)[:2]
     clear = misses[best] < np.log(_BLOCK_TOLERANCE) and misses[second] > 1.5 * misses[best] + 0.02
     return best if clear else None
+
+
+def _fills_blocks(frame: pd.DataFrame) -> bool:
+    params, depth, width = (
+        frame[["params", "depth", "width"]].dropna().drop_duplicates().to_numpy().T
+    )
+    return bool(_block_miss(params, depth, width) < 0.05)
+
+
+def _block_miss(blocks: np.ndarray, depth: np.ndarray, width: np.ndarray) -> float:
+    """Feed-forward widths are rounded up in the paper's models, and plainly 4 × width in most."""
+    rounded = [Shape(int(d), int(w), 0).size() for d, w in zip(depth, width, strict=True)]
+    return float(
+        np.abs(np.log(np.maximum(blocks, 1) / [rounded, 12 * depth * width**2])).max(axis=1).min()
+    )
 
 
 def recount(points: Points, convention: SizeConvention) -> Points:

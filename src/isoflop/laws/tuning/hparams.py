@@ -20,6 +20,9 @@ from isoflop.units import count, plural
 
 DRAWS = 400
 MIN_TRIALS = 5
+# A bracketed optimum is not off by more than a doubling, the usual step of a sweep. With three
+# sizes the residuals alone would allow anything.
+MAX_SCATTER = np.log(2)
 
 Cells = dict[tuple[float, float], pd.DataFrame]
 
@@ -144,7 +147,7 @@ def _regress(logs: Floats, values: Floats, scatter: np.random.Generator | None =
         # What the optima scatter beyond their noise, drawn from its posterior as in a t interval.
         residual = values[:, 0] - design @ solver @ values[:, 0]
         variance = residual @ residual / scatter.chisquare(dof, values.shape[1] - 1)
-        extra = np.sqrt(np.maximum(variance - values.var(axis=1).mean(), 0))
+        extra = np.sqrt(np.clip(variance - values.var(axis=1).mean(), 0, MAX_SCATTER**2))
         values = values + np.pad(
             extra * scatter.standard_normal((len(logs), len(extra))), ((0, 0), (1, 0))
         )

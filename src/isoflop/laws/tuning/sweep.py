@@ -11,6 +11,7 @@ from isoflop.laws.fitting.minimum import akima_minimum
 
 GRID_POINTS = 100
 MIN_VALUES = 3
+STAR_TRIALS = 8
 MAX_RISE = 0.1  # in log loss
 
 
@@ -81,6 +82,16 @@ def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
     return Tuned(lr, batch, best, _bracketed(*axes[0]), _bracketed(*axes[1]), one_sided)
 
 
+def _local_quadratic(x: Floats, y: Floats, values: Floats) -> float:
+    """At the origin, from the trials around it: a search leaves a star and no full rows."""
+    distance = np.hypot(x, y)
+    near = np.argsort(distance, kind="stable")[:STAR_TRIALS]
+    design = np.column_stack([x**i * y**j for i in range(3) for j in range(3 - i)])[near]
+    if distance.min() > np.log(2) or np.linalg.matrix_rank(design) < design.shape[1]:
+        return np.nan
+    return float(np.linalg.lstsq(design, values[near])[0][0])
+
+
 def loss_at(cell: pd.DataFrame, lr: float, batch: float) -> float | None:
     """The interpolated loss of any setting inside the sweep."""
 
@@ -102,4 +113,6 @@ def loss_at(cell: pd.DataFrame, lr: float, batch: float) -> float | None:
         [through(log_lr[log_batch == b], log_loss[log_batch == b], np.log(lr)) for b in batches]
     )
     value = through(batches[np.isfinite(along)], along[np.isfinite(along)], np.log(batch))
+    if not np.isfinite(value):
+        value = _local_quadratic(log_lr - np.log(lr), log_batch - np.log(batch), _capped(log_loss))
     return float(np.exp(value)) if np.isfinite(value) else None

@@ -1,0 +1,93 @@
+"""What was released stays. An addition goes into public-surface.json; nothing ever leaves it."""
+
+import inspect
+import json
+from pathlib import Path
+
+import isoflop
+from isoflop.analysis import Options
+from isoflop.cli import app
+from isoflop.study.values import Section
+
+HERE = Path(__file__).parent
+EXAMPLES = HERE.parent / "examples"
+ARMS, SWEEP = EXAMPLES / "reproduction/python.csv", EXAMPLES / "reproduction/python-sweep.csv.gz"
+RUNS, STUDY = EXAMPLES / "runs.csv", HERE / "fixtures/format-1/study.toml"
+CALLS = {
+    "fit": ["fit", RUNS, "--sweep", SWEEP],
+    "fit --method surface": ["fit", RUNS, "--method", "surface"],
+    "predict": ["predict", RUNS, "--flops", "1e13", "--inference-tokens", "1B"],
+    "audit": ["audit", RUNS, "--by", "schedule", "--column", "warmup_tokens="],
+    "backtest": ["backtest", RUNS],
+    "compare": ["compare", ARMS, "--where", "recipe=short-warmup", "--by", "arm"],
+    "hparams": ["hparams", SWEEP],
+    "noise": ["noise", ARMS, "--where", "arm=tuned"],
+    "suggest": ["suggest", RUNS],
+    "plan": ["plan", STUDY, "--untimed"],
+    "status": ["status", STUDY],
+}
+
+
+def signature(function):
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(bare))
+
+
+def keys(content, prefix=""):
+    """Paths such as `optima.params`. An estimate is a leaf, marked with ±."""
+    if isinstance(content, list):
+        return {path for item in content for path in keys(item, prefix)}
+    if not isinstance(content, dict) or prefix.endswith(("evidence", "group", "baseline")):
+        return {prefix}
+    if content.keys() == {"value", "low", "high"}:
+        return {f"{prefix}±"}
+    return {
+        path
+        for key, value in content.items()
+        for path in keys(value, f"{prefix}.{key}".lstrip("."))
+    }
+
+
+def surface(cli):
+    names = {name: getattr(isoflop, name) for name in isoflop.__all__}
+    methods = (
+        isoflop.Fit.predict,
+        isoflop.Hparams.predict,
+        isoflop.RunTable.save,
+        isoflop.Shape.size,
+        isoflop.Shape.flops,
+    )
+    outputs = {name: keys(cli(*call, "--json").json) for name, call in CALLS.items()}
+    outputs["fit --method surface"] -= outputs["fit"]
+    return {
+        "python": sorted(
+            [
+                name + ("" if inspect.isclass(value) else signature(value))
+                for name, value in names.items()
+            ]
+            + [method.__qualname__ + signature(method) for method in methods]
+        ),
+        "options": " ".join(sorted(Options.__annotations__)),
+        "commands": {
+            name: " ".join(
+                sorted(
+                    flag
+                    for argument in app[name].assemble_argument_collection(
+                        default_parameter=app.default_parameter
+                    )
+                    for flag in argument.names
+                    if flag != "*"
+                )
+            )
+            for name in app
+            if not name.startswith("-")
+        },
+        "study file": {
+            section.__name__: " ".join(section.model_fields) for section in Section.__subclasses__()
+        },
+        "json": {name: sorted(paths) for name, paths in outputs.items()},
+    }
+
+
+def test_the_surface_is_the_pinned_one(cli):
+    assert surface(cli) == json.loads((HERE / "public-surface.json").read_text())
