@@ -115,7 +115,8 @@ if __name__ == "__main__":
         if (HERE / f"{name}.study").exists():
             write_tables(name)
     for name in ("python", "prose"):
-        summarise(name)
+        if (HERE / f"{name}.csv").exists():
+            summarise(name)
     print("\nwith tuned hyperparameters")
     compare_schedules(isoflop.read(HERE / "schedules.csv"))
     print(

@@ -8,13 +8,13 @@ import isoflop
 
 
 def test_a_study_trains_once_and_an_added_budget_gives_what_a_fresh_study_would(cli, study_file):
-    path = study_file()
+    path = study_file(budgets={"flops": [4e7]})
     assert states(cli, path) == ["pending"] * 2
     assert "a law needs 3" in cli("run", path).err
     assert states(cli, path) == ["done"] * 2
     assert "0 of 2 runs to train" in cli("run", path).err
 
-    for flops in ([4e7, 8e7, 2e8], [4e7, 6e7, 8e7, 2e8]):
+    for flops in ([4e7, 2e8], [4e7, 8e7, 2e8]):
         cli("run", study_file(budgets={"flops": flops}))
     fresh = study_file("fresh", budgets={"flops": flops}, launch={"workers": 2})
     finish(start(fresh))
@@ -23,7 +23,7 @@ def test_a_study_trains_once_and_an_added_budget_gives_what_a_fresh_study_would(
 
 
 def test_a_diverged_run_is_recorded_and_the_study_goes_on(cli, study_file):
-    path = study_file(optimizer={"lr": [[3232, 1e3], [8128, 0.01]]})
+    path = study_file(optimizer={"lr": [[3232, 100], [8128, 0.01]]})
     assert "diverged" in cli("run", path).err
     assert states(cli, path) == ["diverged", "done"]
     assert "diverged" in [

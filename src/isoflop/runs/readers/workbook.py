@@ -30,8 +30,10 @@ def read_workbook(data: bytes, source: str) -> Log:
     known = {name: grid.header_score(sheets[name][start])[0] for name, start in starts.items()}
     name = max(known, key=known.__getitem__)
     rows, start = sheets[name], starts[name]
-    check_size(source, len(rows), max(map(len, rows)))
-    cells = pd.DataFrame(rows[start:], dtype=object)
+    check_size(source, len(rows), width := max(map(len, rows)))
+    cells = pd.DataFrame(
+        [(*row, *[None] * (width - len(row))) for row in rows[start:]], dtype=object
+    )
     cells.index = pd.RangeIndex(start + 1, len(rows) + 1, name="row")
     header = [None if pd.isna(cell) else cell for cell in cells.iloc[0]]
     log = grid.to_log(cells.iloc[1:].copy(), header, source)
