@@ -9,12 +9,11 @@ from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.laws.estimate import Floats
 from isoflop.laws.fitting.estimator import Estimator
 from isoflop.laws.fitting.optima import Optimum
+from isoflop.laws.forecasting.adaptive import START_TOKENS_PER_PARAM
 from isoflop.laws.measuring.points import Points
 from isoflop.laws.result import Fit
 from isoflop.runs.table import RunTable, has
 
-# Where the optimum is taken to lie while there is no law yet.
-ASSUMED_TOKENS_PER_PARAM = 20
 _SAMPLED_BUDGETS = 8
 
 
@@ -56,7 +55,7 @@ class Evidence:
         if self.fit:
             params = np.array([self.fit.params_law.at(budget).value for budget in flops])
         else:
-            params = np.sqrt(flops / FLOPS_PER_PARAM_TOKEN / ASSUMED_TOKENS_PER_PARAM)
+            params = np.sqrt(flops / FLOPS_PER_PARAM_TOKEN / START_TOKENS_PER_PARAM)
         return params, flops / FLOPS_PER_PARAM_TOKEN / params
 
     def at_best(self, role: str) -> Floats:

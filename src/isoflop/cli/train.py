@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 StudyFile = Annotated[Path, Parameter(help="The study file.")]
 
 STUDY_FILE = Path("study.toml")
-# `run` ends with a forecast for this many times its largest budget.
-FORECAST_FACTOR = 10
 
 
 def _template(name: str) -> str:
@@ -151,6 +149,8 @@ def run(study: StudyFile, /) -> int:
 
 
 def _conclude(folder: Path, by: list[str]) -> None:
+    from isoflop.reporting.page import FORECAST_FACTOR
+
     page, figures = folder / "report.html", folder / "figures"
     try:
         laws = isoflop.report(folder, page, figures=figures, by=by)

@@ -1,10 +1,9 @@
 """Carrying a plan out. A launcher attempts some runs and says which of them failed."""
 
-import importlib
+import importlib.util
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
-from functools import partial
 from shutil import which
 from typing import Protocol
 
@@ -96,10 +95,11 @@ def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
     said: set[str] = set()
     tried: list[Job] = []
     with closing(launcher):
+        corpora = {id(arm): prepare_corpus(arm, say) for arm in study.arms}
         # A corpus or a total that a later stage would outgrow is refused before the first step.
-        plan_study(study, partial(prepare_corpus, say=say), imagine=True)
+        plan_study(study, lambda arm: corpora[id(arm)], imagine=True)
         while True:
-            write_index(plan := plan_study(study, partial(prepare_corpus, say=say)))
+            write_index(plan := plan_study(study, lambda arm: corpora[id(arm)]))
             for note in plan.notes:
                 if note not in said:
                     say(note)

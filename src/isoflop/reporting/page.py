@@ -21,7 +21,8 @@ from isoflop.reporting.style import rendered
 from isoflop.runs.table import RunTable, group_label
 from isoflop.units import count, scientific
 
-# The page opens with a recommendation for this many times the largest budget.
+# The page opens, and `isoflop run` ends, with a recommendation for this many times the largest
+# budget.
 FORECAST_FACTOR = 10
 # The budget field looks its answers up in a table of forecasts, so that no statistics are
 # written twice. The table reaches this many decades below and above the data.

@@ -15,6 +15,7 @@ from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns
 from isoflop.units import count, scientific
 
+# Where the optimum is taken to lie while there is no law yet.
 START_TOKENS_PER_PARAM = 20
 # The next optimum follows the last few, whose slope may be noisy but is never outside this range.
 RECENT, SLOPES = 4, (0.3, 1.0)

@@ -60,7 +60,7 @@ def read_delimited(text: str, source: str) -> Log:
     check_size(source, body.count("\n"), len(header))
     frame = _parse(body, delimiter, len(header), header_line, source)
     if "'" in body:
-        frame = frame.apply(lambda column: column.str.replace(r"^'('*[-=+@])", r"\1", regex=True))
+        frame = frame.apply(lambda column: column.str.replace(grid.FORMULA_QUOTE, "", regex=True))
     log = grid.to_log(frame, header, source)
     if log.decimal_mark is None and delimiter == ";" and "," in body:
         log.decimal_mark = ","

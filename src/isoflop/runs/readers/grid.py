@@ -13,6 +13,8 @@ from isoflop.runs.roles import matches, unit_of
 from isoflop.units import DecimalMark, plural, readings
 
 HEAD_ROWS = 60
+# The quote that keeps a spreadsheet from running text as a formula.
+FORMULA_QUOTE = re.compile(r"^'(?='*[-=+@])")
 
 
 def header_score(row: Sequence[object]) -> tuple[int, int]:
@@ -31,15 +33,11 @@ def unique_names(header: Sequence[object]) -> list[str]:
     names: dict[str, None] = {}
     for number, cell in enumerate(header, start=1):
         name = (
-            unquoted(" ".join(str(cell if cell is not None else "").split())) or f"column {number}"
+            FORMULA_QUOTE.sub("", " ".join(str(cell if cell is not None else "").split()))
+            or f"column {number}"
         )
         names[f"{name} ({number})" if name in names else name] = None
     return list(names)
-
-
-def unquoted(text: str) -> str:
-    """Without the quote that keeps a spreadsheet from running text as a formula."""
-    return re.sub(r"^'(?='*[-=+@])", "", text)
 
 
 def to_log(body: pd.DataFrame, header: Sequence[object], source: str) -> Log:
