@@ -82,7 +82,7 @@ def test_an_existing_tokenizer_is_used_without_its_truncation(cli, corpus, text_
         ("a.txt", "Закон масштабирования".encode("cp1251"), "UTF-8"),
         ("a.jsonl", b'{"body": "x"}', "--text-field"),
         ("a.jsonl", b'{"text": "x"}\n{"te', "line 2"),
-        ("a.txt.gz", gzip.compress(b"x" * 99)[:-9], "cannot be read"),
+        ("a.txt.gz", gzip.compress(b"x" * 99, mtime=0)[:-9], "cannot be read"),
     ],
 )
 def test_bad_corpora_are_refused(cli, tmp_path, name, content, words):
