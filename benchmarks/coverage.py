@@ -40,7 +40,8 @@ def papers_backtests(data):
         sizes, losses = [], []
         for key, runs in points:
             known = optima.get_group(key)
-            last, noise = known.iloc[-1], PAPER_NOISE[key[0]] if interval == "paper" else "auto"
+            last = known.iloc[-1]
+            noise = PAPER_NOISE[key[0]] if interval == "paper" else "auto"
             for top in known.flops.iloc[3:-2]:
                 forecast = isoflop.predict(
                     runs[runs.flops <= top], last.flops, interval=interval, noise=noise

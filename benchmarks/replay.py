@@ -64,7 +64,8 @@ def replay_search(sweep):
             return [losses.get(trial, math.inf) for trial in trials]
 
         best = descend((best[0], best[1] + round(0.7 * math.log2(size / previous)), 0), 3, measure)
-        flops, previous = flops + len(paid) * 6 * size * runs.D.iloc[0], size
+        flops = flops + len(paid) * 6 * size * runs.D.iloc[0]
+        previous = size
         excess.append(losses[best] - runs.loss.min())
     return flops / (6 * sweep.N * sweep.D).sum(), excess
 

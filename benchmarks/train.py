@@ -125,10 +125,8 @@ def measure(case, who, folder):
 
 def in_a_process(case, who=""):
     with tempfile.TemporaryDirectory() as folder:
-        start, environment = (
-            time.perf_counter(),
-            os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder, "HF_HUB_OFFLINE": "1"},
-        )
+        start = time.perf_counter()
+        environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": folder, "HF_HUB_OFFLINE": "1"}
         output = subprocess.check_output(
             [sys.executable, __file__, "--one", case, who, folder], env=environment
         )

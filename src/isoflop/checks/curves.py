@@ -53,7 +53,8 @@ def three_points(evidence: Evidence) -> Finding | None:
 
 def outlier(evidence: Evidence) -> Finding | None:
     """Each point against a local polynomial in log N and log D through its neighbours alone."""
-    frame, loss = evidence.points.frame, evidence.column("loss")
+    frame = evidence.points.frame
+    loss = evidence.column("loss")
     if not 12 <= len(loss) <= MAX_OUTLIER_POINTS:
         return None
     place = np.log(np.column_stack([evidence.column("params"), evidence.column("tokens")]))

@@ -87,7 +87,8 @@ def warmup_too_long(evidence: Evidence) -> Finding | None:
 
 
 def hparams_not_scaled(evidence: Evidence) -> Finding | None:
-    frame, params = evidence.points.frame, evidence.column("params")
+    frame = evidence.points.frame
+    params = evidence.column("params")
     batch_role = "batch_tokens" if has(frame, "batch_tokens") else "batch_size"
     problems, numbers = [], {}
     if (

@@ -69,7 +69,8 @@ def estimators_disagree(evidence: Evidence) -> Finding | None:
     budgets = [
         rows for rows, optimum in zip(points.by_budget(), fit.optima, strict=True) if optimum.used
     ]
-    x, log_loss = np.log([o.flops for o in evidence.used]), np.log(evidence.column("loss"))[None]
+    x = np.log([o.flops for o in evidence.used])
+    log_loss = np.log(evidence.column("loss"))[None]
     minima = {
         "akima": np.log([o.params.value for o in evidence.used])
         if fit.method not in ("parabola", "envelope")
@@ -163,8 +164,8 @@ def final_check(evidence: Evidence) -> Finding | None:
         "final-check",
         "info" if held else "warning",
         f"At {scientific(run['flop_budget'])} FLOPs the forecast was {forecast.text()}, and the "
-        "recommended model reached "
-        f"{run['loss']:.3f}: {error:+.3f}, {'inside' if held else 'outside'} the interval.",
+        f"recommended model reached {run['loss']:.3f}: {error:+.3f}, "
+        f"{'inside' if held else 'outside'} the interval.",
         "" if held else f"Forecasts of the loss are likely too {'low' if error > 0 else 'high'}.",
         "" if held else "Extend the ladder before relying on them.",
         {"loss": float(run["loss"]), "error": error, "low": forecast.low, "high": forecast.high},

@@ -16,7 +16,8 @@ from isoflop.errors import InputError, listing
 # A flat array shows no documents, so the holdout takes stretches of this length.
 PIECE_TOKENS = 2**13
 # llm.c and modded-nanogpt start their files with 256 32-bit words, the first of which is this.
-_LLM_C_MAGIC, _LLM_C_HEADER_BYTES = (20240520).to_bytes(4, "little"), 1024
+_LLM_C_MAGIC = (20240520).to_bytes(4, "little")
+_LLM_C_HEADER_BYTES = 1024
 
 
 def adopt(

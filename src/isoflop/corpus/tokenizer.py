@@ -39,8 +39,8 @@ def load_tokenizer(name: str) -> Tokenizer:
         tokenizer = Tokenizer.from_file(str(path)) if is_file else Tokenizer.from_pretrained(name)
     except Exception as error:  # the library raises nothing more specific
         raise InputError(
-            f"The tokenizer '{name}' cannot be loaded: {error}. "
-            "Give the path of a tokenizer.json, or a hub name such as EleutherAI/gpt-neox-20b."
+            f"The tokenizer '{name}' cannot be loaded: {error}. Give the path of a "
+            "tokenizer.json, or a hub name such as EleutherAI/gpt-neox-20b."
         ) from None
     # Settings saved for inference would cut every document short, or pad it.
     tokenizer.no_truncation()

@@ -88,15 +88,15 @@ def write_corpus(
         train_path.open("wb") as train_file,
         holdout_path.open("wb") as holdout_file,
     ):
-        train, holdout, written = _Side(train_file), _Side(holdout_file), 0
+        train = _Side(train_file)
+        holdout = _Side(holdout_file)
+        written = 0
         following = next(documents, None)
         while following:
             held_out, ids = following
             is_full = max_tokens and train.tokens + holdout.tokens + len(ids) >= max_tokens
-            side, following = (
-                holdout if held_out else train,
-                None if is_full else next(documents, None),
-            )
+            side = holdout if held_out else train
+            following = None if is_full else next(documents, None)
             if not following:
                 # In a small corpus chance may leave one side empty; the last document fills it.
                 side = next((empty for empty in (train, holdout) if not empty.tokens), side)

@@ -54,13 +54,12 @@ class Local:
 
     def run(self, tasks: list[Task], tick: Callable[[], None]) -> dict[str, str]:
         """Attempt each run once, longest first. Returns why those failed that did."""
-        queue, failures = sorted(tasks, key=lambda task: task.folder.job.flops), {}
+        queue = sorted(tasks, key=lambda task: task.folder.job.flops)
+        failures = {}
         while queue or self.busy:
             while queue and (self.idle or self.free):
-                worker, task = (
-                    self.idle.pop() if self.idle else _Worker(self.free.pop()),
-                    queue.pop(),
-                )
+                worker = self.idle.pop() if self.idle else _Worker(self.free.pop())
+                task = queue.pop()
                 with suppress(ConnectionError):  # a dead worker is noticed below
                     worker.pipe.send(task)
                 self.busy[worker.pipe] = worker, task

@@ -43,7 +43,9 @@ def placeholders(task: Task) -> dict[str, object]:
 
 
 def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
-    folder, run, values = task.folder, task.folder.job.run, placeholders(task)
+    folder = task.folder
+    run = task.folder.job.run
+    values = placeholders(task)
     out = Path(str(values["out"]))
     out.mkdir(exist_ok=True)
 

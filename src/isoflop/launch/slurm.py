@@ -112,7 +112,8 @@ class Slurm:
             time.sleep(POLL_SECONDS)
         failures = {}
         for folder in folders:
-            status, (job, state) = folder.status(), states[folder.job.run.id]
+            status = folder.status()
+            (job, state) = states[folder.job.run.id]
             if state == "CANCELLED":
                 raise KeyboardInterrupt
             # An interrupted run that got further is simply submitted again.
@@ -129,7 +130,8 @@ class Slurm:
     def _submit(self, tasks: list[Task]) -> None:
         import submitit
 
-        settings, groups = self.study.slurm, dict[Resources, list[Task]]()
+        settings = self.study.slurm
+        groups = dict[Resources, list[Task]]()
         for task in tasks:
             groups.setdefault(settings.resources_for(task.folder.job.run.shape.size()), []).append(
                 task

@@ -90,7 +90,8 @@ def isoflop_curves(axes: Axes, fit: Fit) -> None:
 def _optimal(
     axes: Axes, fit: Fit, quantity: str, label: str, of_size: Callable[[float, float], float]
 ) -> None:
-    budgets, used = _budgets(fit), [optimum for optimum in fit.optima if optimum.used]
+    budgets = _budgets(fit)
+    used = [optimum for optimum in fit.optima if optimum.used]
     _band(
         axes,
         budgets,
@@ -145,11 +146,9 @@ def tokens_per_param(axes: Axes, fit: Fit) -> None:
 
 
 def loss_law(axes: Axes, fit: Fit) -> None:
-    law, budgets, used = (
-        fit.loss_law,
-        _budgets(fit),
-        [optimum for optimum in fit.optima if optimum.used],
-    )
+    law = fit.loss_law
+    budgets = _budgets(fit)
+    used = [optimum for optimum in fit.optima if optimum.used]
     _band(
         axes,
         budgets,

@@ -46,7 +46,8 @@ def styled() -> Iterator[None]:
 
 
 def panels(count: int = 1, per_row: int = 3, scale: float = 1.0) -> tuple[Figure, list[Axes]]:
-    columns, rows = min(count, per_row), -(-count // per_row)
+    columns = min(count, per_row)
+    rows = -(-count // per_row)
     size = (scale * PANEL_INCHES[0] * columns, scale * PANEL_INCHES[1] * rows)
     figure = Figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -60,7 +60,8 @@ def fill_along_runs(part: Assigned) -> None:
 
 def _spread_totals(part: Assigned) -> None:
     """Tokens or FLOPs that stand still while the steps rise are the run's total."""
-    frame, sample = part.frame, part.frame.iloc[:_SAMPLE_ROWS]
+    frame = part.frame
+    sample = part.frame.iloc[:_SAMPLE_ROWS]
     if (runs := sample["run"].nunique()) >= sample.groupby("run", observed=True)[
         "step"
     ].nunique().sum():
@@ -75,11 +76,9 @@ def _spread_totals(part: Assigned) -> None:
     if "flop_budget" in frame and not any(
         role in frame for role in (*_COUNTERS, "batch_tokens", "batch_size")
     ):
-        frame["flops"], part.origins["flops"], totals = (
-            frame["flop_budget"],
-            ["flop_budget"],
-            ["flops"],
-        )
+        frame["flops"] = frame["flop_budget"]
+        part.origins["flops"] = ["flop_budget"]
+        totals = ["flops"]
     last = frame["step"].groupby(frame["run"], observed=True).transform("max") if totals else None
     for role in totals:
         frame[role] = (

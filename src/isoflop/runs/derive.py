@@ -133,9 +133,8 @@ def _check_flops(part: Assigned) -> None:
     if not 1e-2 < np.median(ratio) < 1e2:
         raise InputError(
             f"{source}: the FLOPs are {np.median(ratio):.3g} times 6ND ({names}), so one column "
-            "has "
-            "another unit or meaning. Put the unit in its header, as in 'params (M)', or choose "
-            "columns with --column; --column flops= ignores the stated FLOPs."
+            "has another unit or meaning. Put the unit in its header, as in 'params (M)', or "
+            "choose columns with --column; --column flops= ignores the stated FLOPs."
         )
     part.findings.append(
         Finding(

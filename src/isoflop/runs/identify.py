@@ -36,7 +36,8 @@ def name_runs(part: Assigned, name: str | None) -> None:
     if progress in frame:
         groups = _split_by_settings(frame, groups, progress)
         if not is_log and "step" in frame and _repeated(frame, groups, progress) > 0.1:
-            groups, restarts_in_place = _split_at_first_steps(frame, groups), True
+            groups = _split_at_first_steps(frame, groups)
+            restarts_in_place = True
     _, first, groups, sizes = np.unique(groups, True, True, True)
     checkpoints = (
         "step" in frame and "total_steps" in frame and (frame["step"] < frame["total_steps"]).any()

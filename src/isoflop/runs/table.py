@@ -118,7 +118,8 @@ def codes(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
         if name in frame:
             column = frame[name].array
             if isinstance(column, pd.Categorical):
-                own, count = column.codes, len(column.categories) + 1
+                own = column.codes
+                count = len(column.categories) + 1
             else:
                 own, values = pd.factorize(frame[name], sort=True, use_na_sentinel=False)
                 count = len(values)

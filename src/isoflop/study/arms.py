@@ -18,7 +18,8 @@ Table = dict[str, Any]
 
 def split_arms(table: Table) -> list[tuple[Table, Table]]:
     """Each arm's columns in the run table, and its settings; both sections leave `table`."""
-    named, varied = table.pop("arms", None) or {"": {}}, table.pop("vary", {})
+    named = table.pop("arms", None) or {"": {}}
+    varied = table.pop("vary", {})
     if not isinstance(named, dict) or not all(
         isinstance(changes, dict) for changes in (*named.values(), varied)
     ):

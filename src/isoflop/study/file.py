@@ -130,5 +130,6 @@ def _anchored(study: Study, base: Path) -> Study:
     study = study.model_copy(
         update={"folder": beside(study.folder), "corpus": corpus.model_copy(update=moved)}
     )
-    study._base, study._code_fingerprint = base, study.trainer.fingerprint(base)
+    study._base = base
+    study._code_fingerprint = study.trainer.fingerprint(base)
     return study

@@ -54,7 +54,8 @@ class Ledger:
         """Without waiting for the results. `guesses` are for imagining."""
         self.requests |= dict.fromkeys(requests)
         for request, guess in zip(requests, guesses or [0.0] * len(requests), strict=True):
-            size, tokens = request.run.shape.size(), request.step * request.run.batch_tokens
+            size = request.run.shape.size()
+            tokens = request.step * request.run.batch_tokens
             # A surface whose optimum lies at 20 tokens a parameter.
             self._imagined[request] = Result(2 + 100 * ((20 * size) ** -0.3 + tokens**-0.3) + guess)
 

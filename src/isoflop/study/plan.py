@@ -46,7 +46,8 @@ def make_plan(
     imagine: bool = False,
 ) -> Plan:
     """With `imagine`, made-up losses stand in for all results, and the plan is a likely one."""
-    ledgers, is_whole = [Ledger(arm, corpus_of(arm), imagine=imagine) for arm in study.arms], True
+    ledgers = [Ledger(arm, corpus_of(arm), imagine=imagine) for arm in study.arms]
+    is_whole = True
     for ledger in ledgers:
         try:
             go_through(ledger, partial(counted, ledger.study))

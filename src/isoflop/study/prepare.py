@@ -50,7 +50,9 @@ def find_corpus(study: Study) -> Corpus | None:
 
 def prepare_corpus(study: Study, say: Callable[[str], None]) -> Corpus | None:
     """None for an outside trainer that brings its own data."""
-    settings, folder, vocab_size = study.corpus, token_folder(study), study.models.vocab_size or 0
+    settings = study.corpus
+    folder = token_folder(study)
+    vocab_size = study.models.vocab_size or 0
     if not folder:
         return None
     if settings.tokens or (folder / MANIFEST).exists():

@@ -153,10 +153,8 @@ def check_corpus(study: Study, corpus: Corpus | None, longest: Request) -> None:
             f"{corpus.vocab_size:,}. Raise it, or leave it out."
         )
     if not fits_corpus(study, corpus, longest):
-        needed, available = (
-            longest.step * longest.run.batch_tokens,
-            _available(corpus, shape.seq_len),
-        )
+        needed = longest.step * longest.run.batch_tokens
+        available = _available(corpus, shape.seq_len)
         raise InputError(
             f"The longest run needs {needed:,} tokens, but the corpus has {available:,}"
             + (f" and max_epochs is {epochs:g}" if epochs > 1 else "")

@@ -45,10 +45,8 @@ def scan(start: Setting, beta2s: int, measure: Measure) -> Setting:
         best = _best(product(axes[0], axes[1], range(beta2s)), measure)[1]
         if all(axis[0] < place < axis[-1] for axis, place in zip(axes, best, strict=False)):
             break
-        low, high = (
-            [min(a, b - 1) for a, b in zip(low, best, strict=False)],
-            [max(a, b + 1) for a, b in zip(high, best, strict=False)],
-        )
+        low = [min(a, b - 1) for a, b in zip(low, best, strict=False)]
+        high = [max(a, b + 1) for a, b in zip(high, best, strict=False)]
     return best
 
 

@@ -56,9 +56,8 @@ def go_through(ledger: Ledger, counted: Counter) -> None:
         size = shapes[0].size()
         raise InputError(
             "No size suits any budget: each pair is outside the window of tokens per parameter, "
-            "or has too few steps. "
-            f"A size N suits budgets near 120·N², which for {count(size)} parameters is "
-            f"{scientific(120 * size**2)} FLOPs."
+            f"or has too few steps. A size N suits budgets near 120·N², which for {count(size)} "
+            f"parameters is {scientific(120 * size**2)} FLOPs."
         )
     if study.budgets.is_adaptive:
         with suppress(_Spent):

@@ -43,7 +43,8 @@ def tune(ledger: Ledger, shapes: list[Shape]) -> Study:
     """The study with its rate, batch size and β₂ replaced by the sweep's laws."""
     study = ledger.study
     assert study.tuning
-    settings, swept = study.tuning, sweep_shapes(shapes, study.tuning)
+    settings = study.tuning
+    swept = sweep_shapes(shapes, study.tuning)
     # The sweep is the same whatever the schedule and size convention, so arms can share its runs.
     plain = study.model_copy(update={"schedule": SCHEDULE})
 

@@ -114,7 +114,8 @@ class Learner:
         batch = self._sequences(tokens, self.run.seed, part or range(1))
         # The exchange averages over processes; the loss is a sum divided once by all tokens.
         weight = bool(part) * self.team.size / self.run.batch_tokens
-        pieces, total = batch.tensor_split(-(-len(batch) // self.micro_batch_size)), 0
+        pieces = batch.tensor_split(-(-len(batch) // self.micro_batch_size))
+        total = 0
         for number, sequences in enumerate(pieces, start=1):
             with (
                 self.together.no_sync() if self.together and number < len(pieces) else nullcontext()

@@ -35,11 +35,9 @@ def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> 
     if not (missing := team.follow(folder.missing_steps() if team.leads else None)):
         return
     assert job.corpus
-    tokens, holdout, schedule = (
-        job.corpus.tokens("train"),
-        job.corpus.tokens("holdout"),
-        job.run.schedule,
-    )
+    tokens = job.corpus.tokens("train")
+    holdout = job.corpus.tokens("holdout")
+    schedule = job.run.schedule
     learner = Learner(job.run, task.method, team)
     trunk = _resume(learner, folder.path, schedule.branch_step(missing[0])) or Position()
     # Time before an interruption still counts, unless a validation has already logged it.

@@ -53,10 +53,8 @@ class HeadLoss(torch.autograd.Function):
     def forward(ctx: Any, features: Tensor, head: Tensor, targets: Tensor, z_loss: float) -> Tensor:
         # Both gradients are made transposed: a product whose result has long rows is several
         # times faster for narrow models.
-        features_grad, head_grad = (
-            features.new_empty(features.T.shape),
-            head.new_zeros(head.T.shape),
-        )
+        features_grad = features.new_empty(features.T.shape)
+        head_grad = head.new_zeros(head.T.shape)
         features, head = _in_compute_type(features, head)
         total, transposed_head = head_grad.new_zeros(()), head.T.contiguous()
         for rows, probabilities, losses, log_z in _softmax_chunks(features, head, targets):

@@ -24,7 +24,8 @@ class Objective(nn.Module):
         self.call = partial(checkpoint, call, use_reentrant=False) if recompute else call
 
     def forward(self, sequences: Tensor) -> Tensor:
-        inputs, targets = sequences[:, :-1], sequences[:, 1:].flatten()
+        inputs = sequences[:, :-1]
+        targets = sequences[:, 1:].flatten()
         if isinstance(self.model, Transformer):
             features = self.model.features(inputs, self.call).flatten(0, 1)
             return HeadLoss.apply(features, self.model.output.weight, targets, self.z_loss)
@@ -35,7 +36,8 @@ class Objective(nn.Module):
         )
 
     def token_losses(self, sequences: Tensor) -> Tensor:
-        inputs, targets = sequences[:, :-1], sequences[:, 1:].flatten()
+        inputs = sequences[:, :-1]
+        targets = sequences[:, 1:].flatten()
         if isinstance(self.model, Transformer):
             return token_losses(
                 self.model.features(inputs).flatten(0, 1), self.model.output.weight, targets

@@ -79,7 +79,8 @@ def loss_errors(
     x: Floats, log_loss: Floats, fitted: Floats, tangents: Floats, noisy: Floats, seed: int
 ) -> tuple[Floats, Spread]:
     """Errors to refit the loss law with, a row for each budget, and the spread of its forecasts."""
-    rng, draws = np.random.default_rng([seed, 2]), noisy.shape[1]
+    rng = np.random.default_rng([seed, 2])
+    draws = noisy.shape[1]
     unlikely = UNLIKELY_LOSS_SCATTER, unlikely_loss_bend(x, log_loss)
     scatter, bend = posterior_scales(
         x, log_loss - fitted, tangents, noisy.var(axis=1), unlikely, rng, draws
@@ -125,7 +126,8 @@ def calibrated_line(
     x: Floats, y: Floats, noisy: Floats, weights: Floats, spacing: float, seed: int
 ) -> PowerLaw:
     """The weighted line through `y`. `noisy` has a row of noisy copies for each optimum."""
-    rng, draws = np.random.default_rng([seed, 1]), noisy.shape[1]
+    rng = np.random.default_rng([seed, 1])
+    draws = noisy.shape[1]
     unlikely = UNLIKELY_SCATTER * spacing, UNLIKELY_BEND
     scatter, bend = posterior_scales(
         x, y, np.vander(x - x.mean(), 2), noisy.var(axis=1), unlikely, rng, draws

@@ -60,7 +60,8 @@ def accuracy_by_cost(
     )
     widest = max(MAX_TOKENS_PER_PARAM, 4 * max(o.tokens.value / o.params.value for o in used))
     useful = (tokens / params <= widest) & (loss <= lowest + MAX_EXCESS_LOSS)
-    runs, paid = _runs(frame), flops * frame["seeds"].to_numpy() * useful
+    runs = _runs(frame)
+    paid = flops * frame["seeds"].to_numpy() * useful
     x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
     return tuple(
         Accuracy(

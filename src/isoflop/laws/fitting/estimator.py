@@ -107,9 +107,8 @@ class Estimator:
             reasons = "".join(f"\n  {finding.message}" for finding in dropped)
             raise InputError(
                 f"{plural(len(used), 'budget')} of {len(optima.budgets)} can be used, and a law "
-                "needs "
-                f"{MIN_BUDGETS}, each with 3 sizes or more around its minimum. Add runs, or try "
-                f"--method surface.{reasons}"
+                f"needs {MIN_BUDGETS}, each with 3 sizes or more around its minimum. Add runs, or "
+                f"try --method surface.{reasons}"
             )
         flops, y = np.array([o.flops for o in used]), np.log([o.params.value for o in used])
         laws = {first: self.line(optima, first) for first in range(MIN_BUDGETS, len(used) + 1)}
@@ -138,11 +137,9 @@ class Estimator:
             float(np.exp(points.log_flops.mean())), per_param_token
         )
         if self.interval == "calibrated":
-            x, rng, draws = (
-                points.log_flops,
-                np.random.default_rng([self.seed, 4]),
-                len(surface.E) - 1,
-            )
+            x = points.log_flops
+            rng = np.random.default_rng([self.seed, 4])
+            draws = len(surface.E) - 1
             params_law = replace(params_law, spread=prior_spread(x, rng, draws))
             loss_law = replace(
                 loss_law, spread=surface_spread(x, np.log(loss), residual, rng, draws)

@@ -34,7 +34,8 @@ def parabola(points: Points, log_loss: Floats, rows: slice) -> tuple[Floats, Flo
 
 def envelope(points: Points, log_loss: Floats, rows: slice) -> tuple[Floats, Floats]:
     """The size whose training curve is lowest, averaged over the budget's stretch of the hull."""
-    log_flops, here = points.log_flops, points.log_flops[rows.start]
+    log_flops = points.log_flops
+    here = points.log_flops[rows.start]
     gaps = np.abs(np.unique(log_flops) - here)
     reach = gaps[gaps > 0].min() if len(gaps) > 1 else 0
     offsets = reach * ((np.arange(ENVELOPE_SAMPLES) + 0.5) / ENVELOPE_SAMPLES - 0.5)

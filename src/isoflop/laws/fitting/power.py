@@ -23,7 +23,8 @@ class Spread:
     def draws(self, log_x: float) -> Floats:
         # The variance, at a distance beyond the data, of an integrated Wiener process about the
         # least-squares line through its span.
-        span, beyond = self.last - self.first, max(log_x - self.last, self.first - log_x, 0)
+        span = self.last - self.first
+        beyond = max(log_x - self.last, self.first - log_x, 0)
         variance = (
             span**3 / 105 + 11 / 105 * span**2 * beyond + 13 / 35 * span * beyond**2 + beyond**3 / 3
         )

@@ -45,7 +45,8 @@ class Surface:
 
     def frontier(self, flops: float, cost: float) -> tuple[PowerLaw, LossLaw]:
         """N*(C) and L*(C) in closed form, centred at `flops`, for C = cost · N · D."""
-        total, log_product = self.alpha + self.beta, np.log(flops / cost)
+        total = self.alpha + self.beta
+        log_product = np.log(flops / cost)
         slope = self.beta / total
         level = (
             np.log(self.alpha / self.beta) + self.log_A - self.log_B
@@ -122,9 +123,8 @@ def _check(log_params: Floats, log_tokens: Floats) -> None:
     if len(log_params) < MIN_POINTS or min(sizes, lengths) < 3:
         raise InputError(
             f"there are {len(log_params)} points with {sizes} sizes and {lengths} token counts. A "
-            "law "
-            f"needs 3 budgets of 3 sizes, or for a surface {MIN_POINTS} points with 3 sizes and 3 "
-            "token counts. Add runs."
+            f"law needs 3 budgets of 3 sizes, or for a surface {MIN_POINTS} points with 3 sizes "
+            "and 3 token counts. Add runs."
         )
     if len(log_params) > MAX_POINTS:
         raise InputError(f"a surface takes at most {MAX_POINTS:,} points. Keep fewer with --where.")

@@ -129,19 +129,16 @@ def next_runs(points: Points, flops: float | None) -> tuple[NextRun, ...]:
     )
 
     # Sizes that exist come first, since under a constant rate their runs can simply go on.
-    known, beyond = sorted(set(params)), LADDER_RATIO ** np.arange(1, 80)
+    known = sorted(set(params))
+    beyond = LADDER_RATIO ** np.arange(1, 80)
     ladder = [*(known[0] / beyond)[::-1].tolist(), *known, *(known[-1] * beyond).tolist()]
     if len(curve) < MIN_SIZES:
         guess = forecast_size([optimum for optimum in optima if optimum[0] < flops], flops)
-        sizes, reason = (
-            [size for size in nearest(ladder, guess, MIN_SIZES) if size not in curve],
-            "around the forecast optimum",
-        )
+        sizes = [size for size in nearest(ladder, guess, MIN_SIZES) if size not in curve]
+        reason = "around the forecast optimum"
     elif side := open_side(curve):
-        sizes, reason = (
-            [ladder[ladder.index(max(curve) if side > 0 else min(curve)) + side]],
-            "the minimum is at this end",
-        )
+        sizes = [ladder[ladder.index(max(curve) if side > 0 else min(curve)) + side]]
+        reason = "the minimum is at this end"
     else:
         return ()
     cost = float(np.median(points.frame["flops"] / points.frame["params"] / points.frame["tokens"]))

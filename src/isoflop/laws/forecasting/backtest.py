@@ -115,7 +115,8 @@ def forecast_largest(points: Points, estimator: Estimator, whole: Fit) -> Backte
         except InputError:
             return None
 
-    used, forecasts = [optimum for optimum in whole.optima if optimum.used], []
+    used = [optimum for optimum in whole.optima if optimum.used]
+    forecasts = []
     if len(used) > MIN_BUDGETS:
         target = used[-1]
         # Two doublings or more ahead and from four budgets, where the study is long enough.

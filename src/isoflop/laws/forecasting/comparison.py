@@ -84,8 +84,8 @@ def compare_fits(fits: list[Fit], baseline: Fit) -> list[Comparison]:
     if len(conventions - {None}) > 1:
         raise InputError(
             f"The groups count sizes as {listing(sorted(map(str, conventions - {None})))}, so "
-            "their "
-            "exponents and FLOPs mean different things. Recount them alike with --size with-head."
+            "their exponents and FLOPs mean different things. Recount them alike with --size "
+            "with-head."
         )
     notes = []
     if len(conventions) > 1:

@@ -32,7 +32,8 @@ def _in_size(coefficient: float, exponent: float) -> HparamLaw:
 def published_fit(name: str) -> Fit:
     # Epoch's refit of Hoffmann et al.'s points (Besiroglu et al., 2024).
     chinchilla = Surface(*map(_exact, (1.817, np.log(482), np.log(2085), 0.348, 0.366)))
-    curvature, hparams = chinchilla.alpha + chinchilla.beta, None
+    curvature = chinchilla.alpha + chinchilla.beta
+    hparams = None
     convention: SizeConvention = "with-head"
     caution = ""
     if name == "hoffmann":
@@ -40,7 +41,9 @@ def published_fit(name: str) -> Fit:
         loss_law = chinchilla.frontier(1e20, FLOPS_PER_PARAM_TOKEN)[1]
     elif name == "porian":
         # Its tuned RefinedWeb experiment. The loss law and curvature are this package's fit of it.
-        law, flops_range, curvature = published.PORIAN, (1.25e16, 2.56e19), _exact(1.9)
+        law = published.PORIAN
+        flops_range = (1.25e16, 2.56e19)
+        curvature = _exact(1.9)
         loss_law = LossLaw(_exact(1.624), _power(8e19, 2.953 - 1.624, -0.090))
         sizes = (PAPER_SHAPES[0].size(), PAPER_SHAPES[-1].size())
         laws = _in_size(3.69, -0.360), _in_size(0.000374, 0.703)

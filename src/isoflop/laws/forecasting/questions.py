@@ -138,7 +138,8 @@ def _log_flops(fit: "Fit", question: Question) -> Floats:
         raise InputError(
             "Under this law that size or amount of data suits no budget. Give --flops too."
         )
-    sizes, slope = fit.params_law.log_draws(budget), fit.params_law.slope[0]
+    sizes = fit.params_law.log_draws(budget)
+    slope = fit.params_law.slope[0]
     if question.flops or (params and tokens):
         return np.full(len(sizes), np.log(budget))
     # Where a draw finds a larger size best, a given size is best earlier and given tokens later.
@@ -160,10 +161,8 @@ def _log_flops_for_loss(
         if params:
             offset, valley = np.log(params) - size, fit.valley
         else:
-            offset, valley = (
-                np.log((tokens or 1) * fit.cost_at(budget) / budget) + size,
-                fit.valley.mirrored(),
-            )
+            offset = np.log((tokens or 1) * fit.cost_at(budget) / budget) + size
+            valley = fit.valley.mirrored()
         log_flops = log_flops + offset + valley.equal_loss_tokens(offset)
         if not np.isfinite(log_flops[0]):
             raise InputError(

@@ -72,7 +72,8 @@ def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:
 
 def without_spikes(points: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
     """Without the points that tower over both of their neighbours, as none on a valley does."""
-    loss, same_budget = points["loss"].to_numpy(), np.diff(points["flops"].to_numpy()) == 0
+    loss = points["loss"].to_numpy()
+    same_budget = np.diff(points["flops"].to_numpy()) == 0
     spikes = np.zeros(len(points), bool)
     spikes[1:-1] = (
         same_budget[:-1]

@@ -77,6 +77,7 @@ def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
         rows.append(curve.start + nearest[near])
         targets.append(budgets[near])
         losses.append(np.exp(values[near]))
-    found, budget = frame.iloc[np.concatenate(rows)], np.concatenate(targets)
+    found = frame.iloc[np.concatenate(rows)]
+    budget = np.concatenate(targets)
     tokens = found["tokens"] * budget / found["flops"]
     return found.assign(flops=budget, tokens=tokens, loss=np.concatenate(losses))

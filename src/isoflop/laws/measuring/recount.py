@@ -141,6 +141,7 @@ def _at(frame: pd.DataFrame, budgets: np.ndarray) -> pd.DataFrame:
         rows.append(own[first][np.abs(wanted[inside, None] - x).argmin(axis=1)])
         targets.append(budgets[inside])
         losses.append(np.exp(values))
-    found, target = frame.iloc[np.concatenate(rows)], np.concatenate(targets)
+    found = frame.iloc[np.concatenate(rows)]
+    target = np.concatenate(targets)
     tokens = target / (FLOPS_PER_PARAM_TOKEN * found["params"])
     return found.assign(flops=target, tokens=tokens, loss=np.concatenate(losses))

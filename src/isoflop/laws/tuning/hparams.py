@@ -130,7 +130,8 @@ def _laws(
     ]
     if len({params for params, _ in used}) < 2:
         return tuned, used, (None, None)
-    logs, scatter = np.log(used), rng if interval == "calibrated" else None
+    logs = np.log(used)
+    scatter = rng if interval == "calibrated" else None
     lr = _regress(logs, np.array([tuned[key].lr for key in used]), scatter)
     batch = _regress(logs, np.array([tuned[key].batch for key in used]), scatter)
     return tuned, used, (lr if varies["lr"] else None, batch if varies["batch"] else None)
@@ -223,8 +224,7 @@ def _findings(result: Hparams) -> list[Finding]:
     if edges:
         message = (
             f"At {listing(dict.fromkeys(edges))} parameters the best setting is near the edge of "
-            "the sweep; one "
-            "on the edge is left out."
+            "the sweep; one on the edge is left out."
         )
         findings.append(
             Finding("not-bracketed", "warning", message, remedy="Widen the sweep there.")

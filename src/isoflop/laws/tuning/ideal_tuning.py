@@ -38,7 +38,8 @@ def excess_loss(points: Points, table: RunTable) -> np.ndarray | None:
     (study, unit), (rows, sweep_unit) = with_batch(points.frame), _along_training(table)
     if unit != sweep_unit or rows.empty:
         return None
-    log_params, ratio = points.log_params, (study["tokens"] / study["params"]).to_numpy()
+    log_params = points.log_params
+    ratio = (study["tokens"] / study["params"]).to_numpy()
     settings = study.groupby("params")[["lr", "batch"]].median()
     along: dict[float, list[tuple[float, float]]] = {}
     for (params, tokens), cell in cells_of(rows).items():

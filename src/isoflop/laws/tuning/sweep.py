@@ -63,11 +63,9 @@ def _along(x: Floats, y: Floats, at: Floats) -> Floats:
 
 def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
     """`cell` comes from `lowest_by_setting`; each row of `noise` perturbs its losses once."""
-    log_lr, log_batch, loss = (
-        np.log(cell["lr"].to_numpy()),
-        np.log(cell["batch"].to_numpy()),
-        cell["loss"].to_numpy(),
-    )
+    log_lr = np.log(cell["lr"].to_numpy())
+    log_batch = np.log(cell["batch"].to_numpy())
+    loss = cell["loss"].to_numpy()
     log_loss = np.log(np.maximum(np.vstack([loss, loss + noise]), loss / 100))
     batches, counts = np.unique(log_batch, return_counts=True)
     if (counts >= MIN_VALUES).sum() >= MIN_VALUES:

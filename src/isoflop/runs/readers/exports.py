@@ -27,7 +27,8 @@ def reshape_export(log: Log, path: Path | None) -> Log:
 
 def _wandb_chart(wide: pd.DataFrame) -> pd.DataFrame:
     """From a column for each `RUN - METRIC` to a row for each run and step."""
-    axis, runs = wide.columns[0], dict[str, dict[str, str]]()
+    axis = wide.columns[0]
+    runs = dict[str, dict[str, str]]()
     for name in wide.columns[1:]:
         run, _, metric = name.rpartition(" - ")
         if run and not metric.endswith(("__MIN", "__MAX")):

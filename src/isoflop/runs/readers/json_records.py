@@ -17,7 +17,8 @@ MAX_DEPTH = 32
 def read_json_records(text: str, source: str) -> Log:
     try:
         try:
-            records, is_cut = _records_of(json.loads(text), source), False
+            records = _records_of(json.loads(text), source)
+            is_cut = False
         except ValueError as error:
             if isinstance(error, InputError):
                 raise

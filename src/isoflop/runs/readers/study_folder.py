@@ -33,11 +33,9 @@ def read_study_folder(folder: Path) -> Log:
 
 def _rows(folder: Path, entry: dict[str, Any]) -> tuple[list[dict[str, Any]], bool]:
     """A listed run's rows, and whether it has all of them."""
-    path, columns, validations = (
-        folder / layout.RUNS / entry["id"],
-        entry["columns"],
-        entry["validations"],
-    )
+    path = folder / layout.RUNS / entry["id"]
+    columns = entry["columns"]
+    validations = entry["validations"]
     diverged = (path / layout.RUN).exists() and read_json(path / layout.RUN, layout.FORMAT)[
         "outcome"
     ] == "diverged"
