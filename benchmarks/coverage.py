@@ -1,6 +1,6 @@
 """How often the intervals hold: python benchmarks/coverage.py [REFERENCE_DATA]
 
-Without the folder of reference data (docs/development.md) only the simulations run.
+Without the folder of reference data (docs/development.md) only our own data and the simulations run.
 """
 
 import sys
@@ -13,7 +13,7 @@ import isoflop
 from isoflop.laws.forecasting.backtest import Score
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from simulation import sound_study
+from simulation import dense_study, sound_study
 
 MAIN_FINDINGS = {"head-not-counted", "warmup-too-long", "hparams-not-scaled"}
 PAPER_NOISE = {"refinedweb": 0.002, "openwebtext2": 0.01}
@@ -26,6 +26,11 @@ def show(label, pairs):
         f"error {score.error:.3f}",
         flush=True,
     )
+
+
+def show_forecasts(label, forecasts):
+    show(f"{label}, size", [(f.params, f.measured_params) for f in forecasts])
+    show(f"{label}, loss", [(f.loss, f.measured_loss) for f in forecasts])
 
 
 def papers_backtests(data):
@@ -55,8 +60,7 @@ def papers_backtests(data):
 def other_studies(data):
     for interval in ("paper", "calibrated"):
         forecasts = isoflop.backtest(data / "logs/wandb-runs", interval=interval).forecasts
-        show(f"Marin, {interval}, size", [(f.params, f.measured_params) for f in forecasts])
-        show(f"Marin, {interval}, loss", [(f.loss, f.measured_loss) for f in forecasts])
+        show_forecasts(f"Marin, {interval}", forecasts)
     for method in ("surface", "surface-tied"):
         pairs = []
         for _, runs in pd.read_csv(data / "gadre2024/runs.csv").groupby("dataset"):
@@ -68,11 +72,24 @@ def other_studies(data):
         show(f"Gadre et al. above 1B, {method}, loss", pairs)
 
 
-def simulations(count=600):
+def own_studies():
+    """The reproduction's arms, which played no part in the choice of the method."""
+    folder = Path(__file__).parents[1] / "examples/reproduction"
+    for interval in ("paper", "calibrated"):
+        forecasts = [
+            forecast
+            for corpus in ("python", "prose")
+            for test in isoflop.backtest(folder / f"{corpus}.csv", by="arm", interval=interval)
+            for forecast in test.forecasts
+        ]
+        show_forecasts(f"reproduction, {interval}", forecasts)
+
+
+def simulations(name, study, count):
     for interval in ("paper", "calibrated"):
         exponents, sizes, losses, flagged, warned = [], [], [], 0, 0
         for seed in range(count):
-            truth, runs = sound_study(seed)
+            truth, runs = study(seed)
             try:
                 law = isoflop.fit(runs, interval=interval)
             except isoflop.InputError:
@@ -87,12 +104,12 @@ def simulations(count=600):
                 in ("outlier", "bending-trend", "estimators-disagree", "loss-law-misses")
                 for finding in law.findings
             )
-        for name, pairs in (
+        for quantity, pairs in (
             ("exponent", exponents),
             ("size at 30×", sizes),
             ("loss at 30×", losses),
         ):
-            show(f"simulated, {interval}, {name}", pairs)
+            show(f"{name}, {interval}, {quantity}", pairs)
     print(
         f"Of {len(exponents)} sound studies, {flagged} raise a main finding and {warned} a warning "
         "about the trend or an outlier."
@@ -103,4 +120,6 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         papers_backtests(Path(sys.argv[1]))
         other_studies(Path(sys.argv[1]))
-    simulations()
+    own_studies()
+    simulations("simulated", sound_study, 600)
+    simulations("simulated, dense", dense_study, 200)

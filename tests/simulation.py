@@ -89,3 +89,16 @@ def sound_study(seed):
         batch_tokens=(2048 * 150 * (runs.params / 1e8) ** 0.67).round(),
         warmup_tokens=runs.params,
     )
+
+
+def dense_study(seed):
+    """Like Llama 3's: 11 to 17 unevenly spaced sizes within a factor of three of each optimum."""
+    rng = np.random.default_rng([seed, 5])
+    truth, parts = sound_study(seed)[0], []
+    noise, sizes = rng.choice([0.002, 0.005, 0.01]), rng.integers(11, 18)
+    for flops in 1e18 * rng.choice([2, 3]) ** np.arange(rng.integers(4, 9), dtype=float):
+        offsets = rng.uniform(-0.3, 0.3) + np.linspace(-1.1, 1.1, sizes)
+        params = truth.params(flops) * np.exp(offsets + rng.normal(0, 0.05, sizes))
+        loss = truth.loss(params, flops / 6 / params) + rng.normal(0, noise, sizes)
+        parts.append(pd.DataFrame({"params": params, "flops": flops, "loss": loss}))
+    return truth, pd.concat(parts, ignore_index=True)

@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq, minimize_scalar
-from simulation import BUDGETS, TRUTH, finals
+from simulation import BUDGETS, TRUTH, dense_study, finals
 
 import isoflop
 from isoflop.laws.fitting.calibration import bend_covariance
 from isoflop.laws.fitting.power import Spread
+from isoflop.laws.measuring.noise import estimate_noise
+from isoflop.laws.measuring.points import isoflop_points
 
 C = 3e19
 
@@ -168,3 +170,20 @@ def test_compare_finds_a_known_saving_and_admits_when_there_is_none(cli, tmp_pat
         tmp_path / "a.csv"
     )
     assert cli("compare", tmp_path / "a.csv", "--by", "arm").refuses("--size with-head")
+
+
+def test_a_dense_ladder_measures_its_noise_with_all_its_points():
+    """Five of its sizes lie so close together that they alone give errors twice as large."""
+    errors = []
+    for seed in range(12):
+        truth, runs = dense_study(seed)
+        actual = (runs.loss - truth.loss(runs.params, runs.flops / 6 / runs.params)).std()
+        errors.append(np.log(estimate_noise(isoflop_points(isoflop.read(runs))).stds[0] / actual))
+    assert np.sqrt(np.mean(np.square(errors))) < 0.15
+
+
+def test_one_sharp_looking_minimum_of_a_dense_ladder_does_not_steer_the_law():
+    runs = finals(budgets=BUDGETS[:6], sizes=21, ratio=1.1, noise=0.002)
+    lucky = runs.index == 4 * 21 + 14  # half as large again as the fifth budget's best size
+    law = isoflop.fit(runs.assign(loss=runs.loss - 0.03 * lucky), noise=0.002)
+    assert law.exponent.covers(TRUTH.exponent)

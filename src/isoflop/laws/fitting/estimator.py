@@ -17,10 +17,11 @@ from isoflop.laws.fitting.calibration import (
 from isoflop.laws.fitting.cost import accuracy_by_cost, cost
 from isoflop.laws.fitting.locate import LOCATORS
 from isoflop.laws.fitting.loss_law import fit_loss_law
-from isoflop.laws.fitting.optima import Optima, find_optima
+from isoflop.laws.fitting.optima import STD_FLOOR, Optima, find_optima
 from isoflop.laws.fitting.power import PowerLaw, r_squared, weighted_line
 from isoflop.laws.fitting.surface import fit_surface
 from isoflop.laws.fitting.valley import Valley, measure_valley
+from isoflop.laws.measuring.budgets import LADDER_RATIO
 from isoflop.laws.measuring.noise import Noise, estimate_noise, given_noise
 from isoflop.laws.measuring.points import Points
 from isoflop.laws.measuring.recount import infer_convention
@@ -89,11 +90,15 @@ class Estimator:
         """The law of the first few used budgets."""
         used = optima.used[:first]
         x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
-        weights = np.array([o.log_std for o in used], float) ** -2
+        stds = np.array([o.log_std for o in used], float)
         if self.interval == "paper":
-            return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), weights)
-        spacing = np.mean([np.diff(np.log(o.curve.params)).mean() for o in used])
-        return calibrated_line(x, y, optima.size_errors[:first], weights, float(spacing), self.seed)
+            return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), stds**-2)
+        # A denser ladder than the paper's has less to interpolate, but its shapes keep their
+        # quirks.
+        densest = np.log(LADDER_RATIO)
+        spacing = max(densest, np.mean([np.diff(np.log(o.curve.params)).mean() for o in used]))
+        weights = np.maximum(stds, STD_FLOOR * densest) ** -2
+        return calibrated_line(x, y, optima.size_errors[:first], weights, spacing, self.seed)
 
     def _isoflop(self, points: Points, method: str, noise: Noise) -> dict[str, Any]:
         if points.layout == "scattered":

@@ -10,6 +10,7 @@ import numpy as np
 
 from isoflop.laws.estimate import Floats
 from isoflop.laws.fitting.minimum import akima_minimum
+from isoflop.laws.measuring.budgets import around_minimum
 from isoflop.laws.measuring.points import Points
 
 Locator = Callable[[Points, Floats, slice], tuple[Floats, Floats]]
@@ -26,7 +27,7 @@ def akima(points: Points, log_loss: Floats, rows: slice) -> tuple[Floats, Floats
 def parabola(points: Points, log_loss: Floats, rows: slice) -> tuple[Floats, Floats]:
     x, y = points.log_params[rows], log_loss[:, rows]
     centre = x[np.argmin(y[0])]
-    near = np.argsort(np.abs(x - centre), kind="stable")[:PARABOLA_SIZES]
+    near = around_minimum(x, y[0], PARABOLA_SIZES)
     square, linear, constant = np.linalg.pinv(np.vander(x[near] - centre, 3)) @ y[:, near].T
     offset = -linear / (2 * np.where(square > 0, square, np.nan))
     return centre + offset, constant + linear * offset / 2

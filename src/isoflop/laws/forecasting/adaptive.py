@@ -9,7 +9,7 @@ import numpy as np
 from isoflop.accounting import FLOPS_PER_PARAM_TOKEN
 from isoflop.errors import InputError
 from isoflop.laws.fitting.minimum import akima_minimum
-from isoflop.laws.measuring.budgets import MIN_SIZES
+from isoflop.laws.measuring.budgets import LADDER_RATIO, MIN_SIZES
 from isoflop.laws.measuring.points import Points
 from isoflop.runs.table import Scalar
 from isoflop.text import Printable, columns
@@ -19,7 +19,6 @@ from isoflop.units import count, scientific
 START_TOKENS_PER_PARAM = 20
 # The next optimum follows the last few, whose slope may be noisy but is never outside this range.
 RECENT, SLOPES = 4, (0.3, 1.0)
-LADDER_RATIO = 2**0.5
 
 Curve = dict[float, float]  # size to loss
 Optima = list[tuple[float, float]]  # budget and best size

@@ -12,6 +12,15 @@ MAX_SPAN = 0.2
 MIN_GAP = 0.08
 GRID_RATIO = 2
 MAX_GRID_BUDGETS = 14
+# The paper's step between sizes. The numbers of points that local fits take are meant for it.
+LADDER_RATIO = 2**0.5
+
+
+def around_minimum(x: Floats, loss: Floats, rungs: int) -> np.ndarray:
+    """The points nearest the lowest: `rungs`, or on a denser ladder enough to span as much."""
+    density = np.log(LADDER_RATIO) * (len(x) - 1) / np.ptp(x)
+    nearest = np.argsort(np.abs(x - x[np.argmin(loss)]), kind="stable")
+    return nearest[: max(rungs, int(rungs * density))]
 
 
 def cluster(flops: Floats, params: Floats) -> Floats:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from isoflop.errors import InputError
 from isoflop.laws.estimate import Floats
+from isoflop.laws.measuring.budgets import around_minimum
 from isoflop.laws.measuring.points import Points
 from isoflop.laws.measuring.repeats import Repeats
 from isoflop.runs.table import Scalar
@@ -110,7 +111,7 @@ def _from_roughness(curves: list[tuple[Floats, Floats, Floats]], typical_loss: f
 
 def _roughness(x: Floats, loss: Floats, seeds: Floats) -> tuple[float, float, int]:
     """The level, residual variance and degrees of freedom of a curve near its minimum."""
-    near = np.argsort(np.abs(x - x[np.argmin(loss)]), kind="stable")[:WINDOW]
+    near = around_minimum(x, loss, WINDOW)
     degree = min(3, len(near) - 2)
     weight = np.sqrt(seeds[near])
     design = np.vander(x[near] - x[near].mean(), degree + 1) * weight[:, None]
