@@ -1,6 +1,6 @@
 """How often the intervals hold: python benchmarks/coverage.py [REFERENCE_DATA]
 
-Without the folder of reference data (docs/development.md) only our own data and the simulations run.
+Without the folder of reference data (docs/development.md), other people's studies are left out.
 """
 
 import sys

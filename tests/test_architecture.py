@@ -19,8 +19,9 @@ MAY_IMPORT = {
     "launch": {"accounting", "corpus", "runs", "study", "training"},
     "reporting": ANALYSIS,
     "saved": {"laws"},
-    "analysis": ANALYSIS,
-    "api": ANALYSIS | {"analysis", "reporting", "saved"},
+    "options": ANALYSIS,
+    "analysis": ANALYSIS | {"options"},
+    "api": ANALYSIS | {"options", "analysis", "reporting", "saved"},
     "paper": ANALYSIS | {"reporting", "api"},
 } | {leaf: set() for leaf in LEAVES}
 

@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 import isoflop
-from isoflop.analysis import Options
 from isoflop.cli import app
+from isoflop.options import Options
 from isoflop.study.values import Section
 
 HERE = Path(__file__).parent
@@ -91,3 +91,28 @@ def surface(cli):
 
 def test_the_surface_is_the_pinned_one(cli):
     assert surface(cli) == json.loads((HERE / "public-surface.json").read_text())
+
+
+def assert_attributes(result, content):
+    if isinstance(content, list | tuple):
+        for item, entry in zip(result, content, strict=True):
+            assert_attributes(item, entry)
+    elif isinstance(content, dict) and not isinstance(result, dict):
+        for key, value in content.items():
+            assert_attributes(getattr(result, key), value)
+    else:
+        assert result == content
+
+
+def test_each_json_key_is_an_attribute_with_that_value():
+    for result in (
+        isoflop.read(RUNS),
+        isoflop.fit(RUNS, sweep=SWEEP),
+        isoflop.fit(RUNS, method="surface"),
+        isoflop.predict(RUNS, 1e13, inference_tokens="1B"),
+        isoflop.audit(RUNS),
+        isoflop.backtest(RUNS),
+        isoflop.suggest(RUNS),
+        *isoflop.compare(ARMS, where="recipe=short-warmup", by="arm"),
+    ):
+        assert_attributes(result, result.to_dict())

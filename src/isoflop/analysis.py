@@ -1,116 +1,127 @@
-"""The way from runs and options to an audited fit, which all verbs share."""
+"""From one run table to an audited fit, and to the results that lie on that way."""
 
 import math
 import os
-from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict
 
-from isoflop.accounting import SIZE_CONVENTIONS, SizeConvention
-from isoflop.checks import run_checks
+from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
-from isoflop.errors import InputError, did_you_mean
-from isoflop.findings import by_severity
+from isoflop.errors import InputError
+from isoflop.findings import Finding, by_severity
 from isoflop.laws.fitting.estimator import SURFACES, Estimator
-from isoflop.laws.measuring.noise import Noise, seed_noise
-from isoflop.laws.measuring.points import Points, isoflop_points
-from isoflop.laws.measuring.recount import recount
+from isoflop.laws.forecasting.backtest import Backtest, forecast_largest
+from isoflop.laws.measuring.noise import Noise, given_noise, seed_noise
+from isoflop.laws.measuring.points import isoflop_points
+from isoflop.laws.measuring.recount import convention_of, recount, recount_table
 from isoflop.laws.measuring.repeats import seed_repeats
 from isoflop.laws.result import Fit
+from isoflop.laws.tuning.hparam_laws import Hparams
 from isoflop.laws.tuning.hparams import fit_hparams, study_settings
 from isoflop.laws.tuning.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
-from isoflop.runs.load import Runs, Texts, as_list, read
-from isoflop.runs.select import split
+from isoflop.options import Options, given
+from isoflop.runs.load import read
 from isoflop.runs.table import RunTable, has
 
-
-class Reading(TypedDict, total=False):
-    """The options of `isoflop.read`, and `by`."""
-
-    where: Texts
-    column: Mapping[str, str] | None
-    set: Mapping[str, str | float] | None
-    join: Any
-    name_pattern: Texts
-    line_pattern: Texts
-    by: Texts
+ALL_SIZES = (0, math.inf)
 
 
-class Options(Reading, total=False):
-    """The options of every verb that fits (docs/python.md)."""
-
-    size: SizeConvention | None
-    method: str
-    interval: str
-    noise: str | float | os.PathLike[str] | Noise
-    seed: int
-    sweep: Runs | None
+def analyse(table: RunTable, options: Options) -> Fit:
+    return _audited_fit(table, _evidence(table, options), options)
 
 
-def _picked(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    return {name: options[name] for name in names if options.get(name) is not None}
+def analyse_and_backtest(table: RunTable, options: Options) -> tuple[Fit, Backtest | None]:
+    evidence = _evidence(table, options)
+    law = _audited_fit(table, evidence, options)
+    try:
+        return law, forecast_largest(evidence.points, evidence.estimator, law)
+    except InputError:  # too few budgets to hold any back
+        return law, None
 
 
-def for_each_group(runs: Runs, options: Mapping[str, Any], verb: Callable[[RunTable], Any]) -> Any:
-    """The verb's result for the table, or for each of its groups."""
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"Unknown option '{name}'. {did_you_mean(name, Options.__annotations__)}")
-    reading = _picked(options, *(name for name in Reading.__annotations__ if name != "by"))
-    by, results = as_list(options.get("by", ())), []
-    for table in split(read(runs, **reading), by):
-        try:
-            results.append(verb(table))
-        except InputError as error:
-            if str(error).startswith((table.name, "--")):
-                raise
-            raise InputError(f"{table.name}: {error}") from None
-    return results if by else results[0]
+def backtest(table: RunTable, options: Options) -> Backtest:
+    evidence = _evidence(table, options)
+    whole = evidence.estimator.fit(evidence.points)
+    return replace(forecast_largest(evidence.points, evidence.estimator, whole), group=table.group)
 
 
-def estimator_of(options: Mapping[str, Any]) -> Estimator:
-    settings = _picked(options, "method", "interval", "noise", "seed")
-    if (
-        isinstance(source := settings.get("noise"), str | os.PathLike)
-        and source != "auto"
-        and Path(source).exists()
-    ):
-        settings["noise"] = measure_noise(read(source))
-    return Estimator(**settings)
+def audit(table: RunTable, options: Options) -> Audit:
+    evidence = _evidence(table, options)
+    try:
+        law = _audited_fit(table, evidence, options)
+        return Audit(law.findings, law.not_checked, table.group)
+    except InputError as error:
+        if str(error).startswith("--"):  # a wrong option is no finding about the study
+            raise
+        no_law = Finding("no-law", "error", f"No law can be fitted: {error}")
+    checked = run_checks(evidence)
+    findings = by_severity([no_law, *checked.findings, *table.findings, *evidence.points.findings])
+    return Audit(findings, checked.not_checked, table.group)
 
 
-def _points(table: RunTable, estimator: Estimator, size: SizeConvention | None) -> Points:
-    points = isoflop_points(table, as_measured=estimator.method in SURFACES)
-    if size and size not in SIZE_CONVENTIONS:
-        raise InputError(f"--size: '{size}' is not known. {did_you_mean(size, SIZE_CONVENTIONS)}")
-    return recount(points, size) if size else points
-
-
-def evidence_of(table: RunTable, options: Mapping[str, Any]) -> Evidence:
-    estimator = estimator_of(options)
-    return Evidence(
-        _points(table, estimator, options.get("size")), table=table, estimator=estimator
+def sweep_laws(table: RunTable, options: Options, window: tuple[float, float]) -> Hparams:
+    estimator = _estimator(options)
+    if size := options.get("size"):
+        table = recount_table(table, size)
+    return fit_hparams(
+        table,
+        window=window,
+        interval=estimator.interval,
+        noise=estimator.noise,
+        seed=estimator.seed,
     )
 
 
-def analyse(table: RunTable, options: Mapping[str, Any], evidence: Evidence | None = None) -> Fit:
-    evidence = evidence or evidence_of(table, options)
-    points, estimator = evidence.points, evidence.estimator
-    law = replace(estimator.fit(points), hparams=study_settings(points), group=table.group)
+def measure_noise(table: RunTable) -> Noise:
+    repeats = seed_repeats(table.usable("seed"))
+    if not len(repeats.loss):
+        raise InputError(
+            f"{table.name}: no setting was measured at the same step with two seeds. Repeat a run."
+        )
+    return replace(seed_noise(repeats), group=table.group)
+
+
+def _estimator(options: Options) -> Estimator:
+    settings = given(options, "method", "interval", "noise", "seed")
+    noise = settings.get("noise", "auto")
+    if isinstance(noise, str | os.PathLike) and noise != "auto" and Path(noise).exists():
+        noise = measure_noise(read(noise))
+    settings["noise"] = given_noise(noise) or "auto"
+    return Estimator(**settings)
+
+
+def _evidence(table: RunTable, options: Options) -> Evidence:
+    estimator = _estimator(options)
+    points = isoflop_points(table, as_measured=estimator.method in SURFACES)
+    if size := options.get("size"):
+        points = recount(points, size)
+    return Evidence(points, table=table, estimator=estimator)
+
+
+def _audited_fit(table: RunTable, evidence: Evidence, options: Options) -> Fit:
+    law = evidence.estimator.fit(evidence.points)
+    law = replace(law, hparams=study_settings(evidence.points), group=table.group)
     if (sweep := options.get("sweep")) is not None:
-        law = _with_sweep(law, points, read(sweep), estimator)
+        try:
+            law = _with_sweep(law, evidence, read(sweep), options)
+        except InputError as error:
+            raise InputError(f"--sweep: {error}") from None
     elif has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
         with suppress(InputError):  # a study may sweep something else, or be unfinished
-            law = _with_sweep(law, points, table, estimator)
+            law = _with_sweep(law, evidence, table, options)
     checked = run_checks(replace(evidence, fit=law))
     findings = by_severity([*checked.findings, *table.findings, *law.findings])
     return replace(law, findings=findings, not_checked=checked.not_checked)
 
 
-def _with_sweep(law: Fit, points: Points, sweep: RunTable, estimator: Estimator) -> Fit:
+def _with_sweep(law: Fit, evidence: Evidence, sweep: RunTable, options: Options) -> Fit:
+    points, estimator = evidence.points, evidence.estimator
+    # The sweep's laws are applied to the law's sizes, so both must count them alike.
+    if law.size_convention and (options.get("size") or convention_of(sweep)):
+        sweep = recount_table(sweep, law.size_convention)
     laws = fit_hparams(
-        sweep, window=(0, math.inf), interval=estimator.interval, noise="auto", seed=estimator.seed
+        sweep, window=ALL_SIZES, interval=estimator.interval, noise="auto", seed=estimator.seed
     )
     if law.hparams and not laws.warmup_tokens:
         laws = replace(
@@ -125,12 +136,3 @@ def _with_sweep(law: Fit, points: Points, sweep: RunTable, estimator: Estimator)
             )
             ideal = IdealTuning(tuned, observed, float(excess[excess >= 0].max()))
     return replace(law, hparams=laws, ideal_tuning=ideal)
-
-
-def measure_noise(table: RunTable) -> Noise:
-    repeats = seed_repeats(table.usable("seed"))
-    if not len(repeats.loss):
-        raise InputError(
-            f"{table.name}: no setting was measured at the same step with two seeds. Repeat a run."
-        )
-    return replace(seed_noise(repeats), group=table.group)

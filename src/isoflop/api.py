@@ -3,44 +3,42 @@
 With `by`, a verb returns a list with one result for each group.
 """
 
-import math
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack, overload
 
-from isoflop.analysis import (
-    Options,
-    Reading,
-    analyse,
-    estimator_of,
-    evidence_of,
-    for_each_group,
-    measure_noise,
-)
-from isoflop.checks import Audit, run_checks
+from isoflop import analysis
+from isoflop.checks import Audit
 from isoflop.errors import InputError, did_you_mean
-from isoflop.findings import Finding, by_severity
 from isoflop.laws.forecasting.adaptive import Suggestion, next_runs
-from isoflop.laws.forecasting.backtest import Backtest, forecast_largest
+from isoflop.laws.forecasting.backtest import Backtest
 from isoflop.laws.forecasting.comparison import Comparison, compare_fits
+from isoflop.laws.forecasting.prediction import Prediction
 from isoflop.laws.forecasting.published_fits import NAMES, published_fit
-from isoflop.laws.measuring.noise import given_noise
+from isoflop.laws.measuring.noise import Noise
 from isoflop.laws.measuring.points import isoflop_points
 from isoflop.laws.result import Amount, Fit
-from isoflop.laws.tuning.hparams import fit_hparams
-from isoflop.runs.load import Runs
+from isoflop.laws.tuning.hparam_laws import Hparams
+from isoflop.options import Options, Reading, for_each_group
+from isoflop.runs.load import Runs, Texts
 from isoflop.runs.table import RunTable
 from isoflop.saved import is_saved_fit, load_fit
 from isoflop.units import parse_positive
 
+File: TypeAlias = str | os.PathLike[str]
 
-def fit(runs: Runs, **options: Unpack[Options]) -> Any:
-    """The compute-optimal law, as a `Fit`."""
-    return for_each_group(runs, options, lambda table: analyse(table, options))
+
+@overload
+def fit(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Fit: ...
+@overload
+def fit(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Fit]: ...
+def fit(runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]) -> Fit | list[Fit]:
+    """The compute-optimal law."""
+    return for_each_group(runs, by, options, partial(analysis.analyse, options=options))
 
 
 def is_made(source: object) -> bool:
@@ -49,13 +47,13 @@ def is_made(source: object) -> bool:
     return isinstance(source, Fit) or is_published or is_saved_fit(source)
 
 
-def _fits(source: Any, options: Mapping[str, Any]) -> Any:
+def _fits(source: Any, options: Mapping[str, Any]) -> Fit | list[Fit]:
     """The fit of runs, or one that is already made."""
     if not is_made(source):
         return fit(source, **options)
-    if options:
+    if given := [name for name, value in options.items() if value is not None]:
         raise InputError(
-            f"A fit is already made, so --{min(options).replace('_', '-')} cannot apply. Fit the "
+            f"A fit is already made, so --{min(given).replace('_', '-')} cannot apply. Fit the "
             "runs again with it."
         )
     if isinstance(source, Fit):
@@ -63,59 +61,58 @@ def _fits(source: Any, options: Mapping[str, Any]) -> Any:
     return load_fit(source) if is_saved_fit(source) else published_fit(source.lower())
 
 
-def predict(source: Runs | Fit, flops: Amount = None, **options: Any) -> Any:
-    """A `Prediction` from runs, a fit, a saved fit, or the name of a published law.
+@overload
+def predict(
+    source: Runs | Fit, flops: Amount = None, *, by: None = None, **options: Any
+) -> Prediction: ...
+@overload
+def predict(
+    source: Runs, flops: Amount = None, *, by: Texts, **options: Any
+) -> list[Prediction]: ...
+def predict(
+    source: Runs | Fit, flops: Amount = None, *, by: Texts | None = None, **options: Any
+) -> Prediction | list[Prediction]:
+    """A forecast from runs, a fit, a saved fit, or the name of a published law.
 
-    Takes the keywords of `Fit.predict`, and for runs those of `fit`.
+    Takes the keywords of `Fit.predict`, and for runs those of `fit`. A fit that was saved with `by`
+    gives a list too.
     """
-    question = {
-        name: options.pop(name) for name in signature(Fit.predict).parameters if name in options
-    }
-    fits = _fits(source, options)
+    asked = options.keys() & signature(Fit.predict).parameters
+    question = {name: options.pop(name) for name in asked}
+    fits = _fits(source, {"by": by, **options})
     if isinstance(fits, list):
         return [law.predict(flops, **question) for law in fits]
     return fits.predict(flops, **question)
 
 
-def audit(runs: Runs, **options: Unpack[Options]) -> Any:
-    """What may bias a study, as an `Audit`. Runs that allow no law yet are checked too."""
-
-    def verb(table: RunTable) -> Audit:
-        evidence = evidence_of(table, options)
-        given_noise(evidence.estimator.noise)
-        try:
-            law = analyse(table, options, evidence)
-        except InputError as error:
-            checked = run_checks(evidence)
-            no_law = Finding("no-law", "error", f"No law can be fitted: {error}")
-            findings = by_severity(
-                [no_law, *checked.findings, *table.findings, *evidence.points.findings]
-            )
-            return Audit(findings, checked.not_checked, table.group)
-        return Audit(law.findings, law.not_checked, table.group)
-
-    return for_each_group(runs, options, verb)
+@overload
+def audit(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Audit: ...
+@overload
+def audit(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Audit]: ...
+def audit(
+    runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
+) -> Audit | list[Audit]:
+    """What may bias a study. Runs that allow no law yet are checked too."""
+    return for_each_group(runs, by, options, partial(analysis.audit, options=options))
 
 
-def backtest(runs: Runs, **options: Unpack[Options]) -> Any:
-    """Forecasts of the largest budget from the smaller ones, as a `Backtest`."""
-
-    def verb(table: RunTable) -> Backtest:
-        evidence = evidence_of(table, options)
-        whole = evidence.estimator.fit(evidence.points)
-        return replace(
-            forecast_largest(evidence.points, evidence.estimator, whole), group=table.group
-        )
-
-    return for_each_group(runs, options, verb)
+@overload
+def backtest(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Backtest: ...
+@overload
+def backtest(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Backtest]: ...
+def backtest(
+    runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
+) -> Backtest | list[Backtest]:
+    """Forecasts of the largest budget from the smaller ones."""
+    return for_each_group(runs, by, options, partial(analysis.backtest, options=options))
 
 
 def compare(
-    runs: Runs, *, baseline: str | None = None, **options: Unpack[Options]
+    runs: Runs, *, by: Texts = (), baseline: str | None = None, **options: Unpack[Options]
 ) -> list[Comparison]:
     """Each group of `by` against the one whose value is `baseline`, by default the first."""
-    fits = fit(runs, **options)
-    if not isinstance(fits, list) or len(fits) < 2:
+    fits = fit(runs, by=by, **options) if by else []
+    if len(fits) < 2:
         raise InputError(
             "There is one group only. Name the column that tells them apart with --by; for "
             "several files it is 'source'."
@@ -128,13 +125,27 @@ def compare(
     return compare_fits(fits, fits[0] if baseline is None else names[str(baseline)])
 
 
+@overload
 def report(
     runs: Runs,
-    out: str | os.PathLike[str],
+    out: File,
     *,
-    figures: str | os.PathLike[str] | None = None,
+    by: None = None,
+    figures: File | None = None,
     **options: Unpack[Options],
-) -> Any:
+) -> Fit: ...
+@overload
+def report(
+    runs: Runs, out: File, *, by: Texts, figures: File | None = None, **options: Unpack[Options]
+) -> list[Fit]: ...
+def report(
+    runs: Runs,
+    out: File,
+    *,
+    by: Texts | None = None,
+    figures: File | None = None,
+    **options: Unpack[Options],
+) -> Fit | list[Fit]:
     """Write the HTML report, and to the folder `figures` each figure as SVG, PDF and PNG.
 
     Returns the fit that it shows.
@@ -143,58 +154,88 @@ def report(
 
     if Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: the report is a page, so end its name in .html.")
+    experiments = []
 
-    def verb(table: RunTable) -> Experiment:
-        evidence, test = evidence_of(table, options), None
-        law = analyse(table, options, evidence)
-        with suppress(InputError):  # too few budgets to hold any back
-            test = forecast_largest(evidence.points, evidence.estimator, law)
-        return Experiment(table, law, test)
+    def verb(table: RunTable) -> Fit:
+        law, test = analysis.analyse_and_backtest(table, options)
+        experiments.append(Experiment(table, law, test))
+        return law
 
-    shown = for_each_group(runs, options, verb)
-    experiments = shown if isinstance(shown, list) else [shown]
+    fits = for_each_group(runs, by, options, verb)
     write_report(experiments, Path(out), Path(figures) if figures else None)
-    return [experiment.fit for experiment in shown] if isinstance(shown, list) else shown.fit
+    return fits
 
 
-def suggest(runs: Runs, flops: Amount = None, **options: Unpack[Reading]) -> Any:
-    """The runs to train next, as a `Suggestion`; by default for the budget that is due."""
+@overload
+def suggest(
+    runs: Runs, flops: Amount = None, *, by: None = None, **options: Unpack[Reading]
+) -> Suggestion: ...
+@overload
+def suggest(
+    runs: Runs, flops: Amount = None, *, by: Texts, **options: Unpack[Reading]
+) -> list[Suggestion]: ...
+def suggest(
+    runs: Runs, flops: Amount = None, *, by: Texts | None = None, **options: Unpack[Reading]
+) -> Suggestion | list[Suggestion]:
+    """The runs to train next; by default for the budget that is due."""
     budget = None if flops is None else parse_positive(flops, "--flops")
-    return for_each_group(
-        runs,
-        options,
-        lambda table: Suggestion(next_runs(isoflop_points(table), budget), table.group),
-    )
+
+    def verb(table: RunTable) -> Suggestion:
+        return Suggestion(next_runs(isoflop_points(table), budget), table.group)
+
+    return for_each_group(runs, by, options, verb, known=Reading)
 
 
+@overload
 def hparams(
     runs: Runs,
     *,
-    min_params: float | str | None = None,
-    max_params: float | str | None = None,
+    by: None = None,
+    min_params: Amount = None,
+    max_params: Amount = None,
     **options: Unpack[Options],
-) -> Any:
-    """Learning-rate and batch-size laws from a sweep, as `Hparams`.
+) -> Hparams: ...
+@overload
+def hparams(
+    runs: Runs,
+    *,
+    by: Texts,
+    min_params: Amount = None,
+    max_params: Amount = None,
+    **options: Unpack[Options],
+) -> list[Hparams]: ...
+def hparams(
+    runs: Runs,
+    *,
+    by: Texts | None = None,
+    min_params: Amount = None,
+    max_params: Amount = None,
+    **options: Unpack[Options],
+) -> Hparams | list[Hparams]:
+    """Learning-rate and batch-size laws from a sweep.
 
     Sizes outside `min_params` to `max_params` are left out of the laws and check them.
     """
+    if options.get("sweep") is not None:
+        raise InputError("--sweep does not apply to hparams, whose runs are the sweep. Drop it.")
+    if options.get("method") not in (None, "auto", "akima"):
+        raise InputError("--method: a sweep's optima are always found with akima. Drop it.")
     low = parse_positive(min_params, "--min-params") if min_params else 0
-    high = parse_positive(max_params, "--max-params") if max_params else math.inf
-    estimator = estimator_of(options)
+    high = parse_positive(max_params, "--max-params") if max_params else float("inf")
 
-    def verb(table: RunTable) -> Any:
-        laws = fit_hparams(
-            table,
-            window=(low, high),
-            interval=estimator.interval,
-            noise=estimator.noise,
-            seed=estimator.seed,
-        )
+    def verb(table: RunTable) -> Hparams:
+        laws = analysis.sweep_laws(table, options, (low, high))
         return replace(laws, findings=table.findings + laws.findings, group=table.group)
 
-    return for_each_group(runs, options, verb)
+    return for_each_group(runs, by, options, verb)
 
 
-def noise(runs: Runs, **options: Unpack[Reading]) -> Any:
-    """The spread between seeds as a function of the loss, as `Noise`."""
-    return for_each_group(runs, options, measure_noise)
+@overload
+def noise(runs: Runs, *, by: None = None, **options: Unpack[Reading]) -> Noise: ...
+@overload
+def noise(runs: Runs, *, by: Texts, **options: Unpack[Reading]) -> list[Noise]: ...
+def noise(
+    runs: Runs, *, by: Texts | None = None, **options: Unpack[Reading]
+) -> Noise | list[Noise]:
+    """The spread between seeds as a function of the loss."""
+    return for_each_group(runs, by, options, analysis.measure_noise, known=Reading)

@@ -43,7 +43,7 @@ def test_scattered_runs_get_a_surface_that_scipy_cannot_improve():
         truth = Truth(*np.exp(theta[:3]), *theta[3:])
         return np.log(truth.loss(runs.params, runs.tokens) / runs.loss)
 
-    E, A, B, alpha, beta = (estimate.value for estimate in law.surface.estimates().values())
+    E, A, B, alpha, beta = (estimate["value"] for estimate in law.surface.to_dict().values())
     start = [*np.log([TRUTH.E, TRUTH.A, TRUTH.B]), TRUTH.alpha, TRUTH.beta]
     reference = least_squares(
         residual, start, loss="huber", f_scale=DELTA, x_scale="jac", max_nfev=5000
@@ -64,8 +64,8 @@ def test_a_fixed_ratio_of_tokens_to_size_cannot_give_a_law():
 def test_epochs_chinchilla_fit_also_with_every_row_ten_times(data):
     points = pd.read_csv(data / "chinchilla/svg_extracted_data.csv")
     for runs in (points, pd.concat([points] * 10)):
-        surface = isoflop.fit(runs, method="surface", where="loss<3.44").surface.estimates()
-        assert [surface[name].value for name in ("E", "alpha", "beta")] == pytest.approx(
+        surface = isoflop.fit(runs, method="surface", where="loss<3.44").surface
+        assert [surface.E.value, surface.alpha.value, surface.beta.value] == pytest.approx(
             [1.817, 0.348, 0.366], abs=0.01
         )
 

@@ -86,3 +86,20 @@ def test_the_loss_between_the_trials_of_a_search():
     )
     assert loss_at(lowest_by_setting(cell), 2**0.4, 2**-0.3) == pytest.approx(loss(0.4, -0.3))
     assert loss_at(lowest_by_setting(cell), 50, 50) is None
+
+
+def test_a_sweep_is_recounted_as_the_law_that_it_serves():
+    shape = {"width": 100, "vocab_size": 50_000}
+    trials = sweep([1e7, 3e7, 1e8, 3e8]).assign(size_convention="with-head", **shape)
+    headless = trials.assign(params=trials.params - 5e6, size_convention="no-head")
+    expected = isoflop.hparams(trials).lr.exponent.value
+    assert abs(isoflop.hparams(headless).lr.exponent.value - expected) > 0.03
+    assert isoflop.hparams(headless, size="with-head").lr.exponent.value == pytest.approx(expected)
+    law = isoflop.fit(finals().assign(size_convention="with-head"), sweep=headless)
+    assert law.hparams.lr.exponent.value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("option", [{"method": "surface"}, {"sweep": "other.csv"}])
+def test_options_that_cannot_apply_to_a_sweep_are_refused(option):
+    with pytest.raises(isoflop.InputError, match=f"--{min(option)}"):
+        isoflop.hparams(sweep([1e7, 1e8]), **option)

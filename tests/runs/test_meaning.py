@@ -145,6 +145,14 @@ def test_experiments_that_compete_in_one_law_are_pointed_out():
         isoflop.fit(runs.assign(size_convention=runs.data.map({"a": "no-head", "b": "total"})))
 
 
+def test_a_counter_is_not_taken_for_the_label_of_an_experiment():
+    ends = pd.concat([finals().assign(lr=lr, loss=finals().loss + lr) for lr in (0.01, 0.02)])
+    ends = ends.assign(run=np.arange(len(ends)), step=2, epoch=1 + np.arange(len(ends)) % 3)
+    starts = ends.assign(step=1, epoch=0, tokens=1e6, loss=9)
+    assert "mixed-groups" not in codes(isoflop.fit(pd.concat([starts, ends])))
+    assert "mixed-groups" in codes(isoflop.fit(ends))
+
+
 @pytest.mark.parametrize(("schedule", "said"), [("cosine", True), ("constant", False)])
 def test_checkpoints_of_a_decaying_schedule_are_named(schedule, said):
     found = codes(isoflop.fit(logs(), set={"schedule": schedule}))

@@ -92,7 +92,7 @@ def estimators_disagree(evidence: Evidence) -> Finding | None:
         near = replace(points, frame=points.frame[np.abs(points.log_params - best) < NEAR_OPTIMUM])
         with suppress(InputError):  # too few points near the optimum
             surface = fit_surface(near, tied=False, seed=0, draws=0)[0]
-            others["surface"] = float(surface.beta[0] / (surface.alpha[0] + surface.beta[0]))
+            others["surface"] = float(surface.data_power[0] / surface.curvature[0])
     exponent = fit.exponent
     apart = {
         name: a

@@ -144,7 +144,7 @@ def suggest(
     Args:
         flops: The budget to measure; by default the one that is due.
     """
-    show(isoflop.suggest(reading.read(runs), flops, by=by or ()), json)
+    show(isoflop.suggest(reading.read(runs), flops, by=by), json)
 
 
 def noise(
@@ -154,7 +154,7 @@ def noise(
 
     Example: isoflop noise repeats.csv
     """
-    show(isoflop.noise(reading.read(runs), by=by or ()), json)
+    show(isoflop.noise(reading.read(runs), by=by), json)
 
 
 def report(

@@ -144,11 +144,11 @@ def run(study: StudyFile, /) -> int:
         return 0
     for run_id, message in failures.items():
         say(f"{run_id} failed: {message}")
-    _conclude(settings.folder, ["arm"] if settings.labels else [])
+    _conclude(settings.folder, "arm" if settings.labels else None)
     return int(bool(failures))
 
 
-def _conclude(folder: Path, by: list[str]) -> None:
+def _conclude(folder: Path, by: str | None) -> None:
     from isoflop.reporting.page import FORECAST_FACTOR
 
     page, figures = folder / "report.html", folder / "figures"
@@ -157,26 +157,25 @@ def _conclude(folder: Path, by: list[str]) -> None:
     except InputError as error:
         # The training that was asked for is done; a sweep or an ablation needs no law.
         with suppress(InputError):
-            last = isoflop.read(folder).usable().drop_duplicates("run", keep="last")
-            rows = [
-                (
-                    row.run.rpartition("/")[0] or row.run,
-                    count(row.params),
-                    count(row.tokens),
-                    f"{row.loss:.4f}",
-                )
-                for row in last.itertuples()
-            ]
-            print(columns([("run", "params", "tokens", "loss"), *rows]))
+            print(_last_losses(folder))
         say(f"There is no law to report. {error}")
         return
     show(laws, as_json=False)
-    if not by:
+    if not isinstance(laws, list):
         print("\n" + laws.predict(FORECAST_FACTOR * laws.flops_range[1]).answer())
     say(
         f"\nReport: {page}\nPicture: "
         f"{figures / ('side-by-side.png' if by else 'isoflop-curves.png')}"
     )
+
+
+def _last_losses(folder: Path) -> str:
+    last = isoflop.read(folder).usable().drop_duplicates("run", keep="last")
+    rows = [("run", "params", "tokens", "loss")]
+    for row in last.itertuples():
+        arm = row.run.rpartition("/")[0]
+        rows.append((arm or row.run, count(row.params), count(row.tokens), f"{row.loss:.4f}"))
+    return columns(rows)
 
 
 def status(study: StudyFile, /, *, json: Json = False) -> None:

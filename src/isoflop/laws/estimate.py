@@ -42,6 +42,10 @@ class Estimate:
         low, high = np.interp(QUANTILES * (len(draws) - 1), np.arange(len(draws)), ordered)
         return cls(float(value), float(min(low, value)), float(max(high, value)))
 
+    @classmethod
+    def of_draws(cls, draws: Draws) -> "Estimate":
+        return cls.of(draws[0], draws[1:])
+
     def map(self, function: Callable[[float], float]) -> "Estimate":
         """The estimate of a monotonic function of this quantity."""
         low, high = sorted((float(function(self.low)), float(function(self.high))))

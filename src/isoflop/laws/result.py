@@ -61,6 +61,18 @@ class Fit(Printable):
         return self.params_law.exponent
 
     @property
+    def coefficient(self) -> Estimate:
+        return self.params_law.coefficient
+
+    @property
+    def tokens_exponent(self) -> Estimate:
+        return self.exponent.map(lambda a: 1 - a)
+
+    @property
+    def tokens_per_param_exponent(self) -> Estimate:
+        return self.exponent.map(lambda a: 1 - 2 * a)
+
+    @property
     def flops_range(self) -> tuple[float, float]:
         return self.flops_per_param_token[0][0], self.flops_per_param_token[-1][0]
 
@@ -120,9 +132,9 @@ class Fit(Printable):
     def to_dict(self) -> dict[str, Any]:
         return {
             "exponent": asdict(self.exponent),
-            "coefficient": asdict(self.params_law.coefficient),
-            "tokens_exponent": asdict(self.exponent.map(lambda a: 1 - a)),
-            "tokens_per_param_exponent": asdict(self.exponent.map(lambda a: 1 - 2 * a)),
+            "coefficient": asdict(self.coefficient),
+            "tokens_exponent": asdict(self.tokens_exponent),
+            "tokens_per_param_exponent": asdict(self.tokens_per_param_exponent),
             "r2": self.r2,
             "optima": [asdict(optimum) for optimum in self.optima],
             "loss_law": self.loss_law.to_dict(),
@@ -144,7 +156,7 @@ class Fit(Printable):
         used = sum(optimum.used for optimum in self.optima)
         basis = f"{used} budgets, loss noise {self.noise}" if not self.surface else self.method
         lines = [
-            f"N* = {self.params_law.coefficient.value:.4g} · C^a with a = {self.exponent.text()}",
+            f"N* = {self.coefficient.value:.4g} · C^a with a = {self.exponent.text()}",
             str(self.loss_law),
             *([str(self.surface)] if self.surface else []),
             f"R² {self.r2:.3f}, {basis}; the runs cost {scientific(self.cost_flops)} FLOPs.",
@@ -168,14 +180,10 @@ class Fit(Printable):
             for o in self.optima
             if o.used
         ]
-        table = (
-            [columns([("FLOPs", "best size", "tokens", "per param", "loss"), *rows])]
-            if rows
-            else []
-        )
-        head = "\n".join(wrap(line, rest="    ") for line in self.summary())
-        codes = ", ".join(check.code for check in self.not_checked)
-        skipped = [wrap(f"Not checked for lack of columns: {codes}. See: isoflop audit")] * bool(
-            codes
-        )
-        return "\n\n".join([head, *table, *map(str, self.findings), *skipped])
+        parts = ["\n".join(wrap(line, rest="    ") for line in self.summary())]
+        if rows:
+            parts.append(columns([("FLOPs", "best size", "tokens", "per param", "loss"), *rows]))
+        parts += map(str, self.findings)
+        if codes := ", ".join(check.code for check in self.not_checked):
+            parts.append(wrap(f"Not checked for lack of columns: {codes}. See: isoflop audit"))
+        return "\n\n".join(parts)

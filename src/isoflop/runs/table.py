@@ -41,6 +41,10 @@ class RunTable(Printable):
         more = f" and {len(self.sources) - 1} more" if len(self.sources) > 1 else ""
         return self.sources[0] + more + (f" ({group_label(self.group)})" if self.group else "")
 
+    @property
+    def rows(self) -> int:
+        return len(self.frame)
+
     def usable(self, *roles: str, kind: str | None = None) -> pd.DataFrame:
         """The rows to analyse, which need `roles`: those of `kind` (by default val), if any."""
         frame = self.frame
@@ -70,7 +74,7 @@ class RunTable(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         findings = [asdict(finding) for finding in self.findings]
-        return {"rows": len(self.frame), "columns": self.columns, "findings": findings}
+        return {"rows": self.rows, "columns": self.columns, "findings": findings}
 
     def __str__(self) -> str:
         runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
@@ -79,7 +83,7 @@ class RunTable(Printable):
             for role, origins in self.columns.items()
         ]
         lines = [
-            f"Read {plural(len(self.frame), 'row')}{runs} from {self.name}",
+            f"Read {plural(self.rows, 'row')}{runs} from {self.name}",
             f"Columns: {', '.join(found)}",
         ]
         return "\n".join(wrap(line, rest="    ") for line in lines)

@@ -144,13 +144,13 @@ class Estimator:
         if self.interval == "calibrated":
             x = points.log_flops
             rng = np.random.default_rng([self.seed, 4])
-            draws = len(surface.E) - 1
+            draws = len(surface.floor) - 1
             params_law = replace(params_law, spread=prior_spread(x, rng, draws))
             loss_law = replace(
                 loss_law, spread=surface_spread(x, np.log(loss), residual, rng, draws)
             )
         return {
-            "valley": Valley(surface.alpha + surface.beta, float(params_law.slope[0])),
+            "valley": Valley(surface.curvature, float(params_law.slope[0])),
             "params_law": params_law,
             "loss_law": loss_law,
             "surface": surface,

@@ -12,6 +12,8 @@ from isoflop.laws.fitting.power import PowerLaw, Spread
 
 DRAWS = 200
 MIN_CHECK_BUDGETS = 6
+# The fit starts from floors at these shares of the lowest loss.
+_FLOOR_SHARES = (0.3, 0.6, 0.9)
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,15 @@ class LossLaw:
 
     @property
     def irreducible(self) -> Estimate:
-        return Estimate.of(self.floor[0], self.floor[1:])
+        return Estimate.of_draws(self.floor)
 
     @property
     def exponent(self) -> Estimate:
         return self.excess.exponent.map(lambda slope: -slope)
+
+    @property
+    def coefficient(self) -> Estimate:
+        return self.excess.coefficient
 
     @property
     def identified(self) -> bool:
@@ -70,23 +76,22 @@ class LossLaw:
         return np.where(excess > 0, log_flops, np.inf)
 
     def at(self, flops: float) -> Estimate:
-        draws = self.draws(flops)
-        return Estimate.of(draws[0], draws[1:])
+        return Estimate.of_draws(self.draws(flops))
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "irreducible": asdict(self.irreducible),
             "exponent": asdict(self.exponent),
-            "coefficient": asdict(self.excess.coefficient),
+            "coefficient": asdict(self.coefficient),
             "identified": self.identified,
             "check": self.check and asdict(self.check),
         }
 
     def __str__(self) -> str:
-        floor = f"E = {self.irreducible.text()}" + " (not identified)" * (not self.identified)
+        caution = "" if self.identified else " (not identified)"
         return (
-            f"L* = E + {self.excess.coefficient.value:.4g} · C^−ℓ with ℓ = {self.exponent.text()} "
-            f"and {floor}"
+            f"L* = E + {self.coefficient.value:.4g} · C^−ℓ with ℓ = {self.exponent.text()} "
+            f"and E = {self.irreducible.text()}{caution}"
         )
 
 
@@ -135,9 +140,6 @@ def fit_loss_law(
         gain = np.exp(log_loss[lower][-1]) - measured
         check = Extrapolation(*map(float, (flops[lower][-1], flops[-1], forecast, measured, gain)))
     return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check, spread)
-
-
-_FLOOR_SHARES = (0.3, 0.6, 0.9)
 
 
 def _start(x: Floats, log_loss: Floats, floor_share: float) -> tuple[float, float, float]:

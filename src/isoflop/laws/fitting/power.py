@@ -42,7 +42,7 @@ class PowerLaw:
 
     @property
     def exponent(self) -> Estimate:
-        return Estimate.of(self.slope[0], self.slope[1:])
+        return Estimate.of_draws(self.slope)
 
     @property
     def coefficient(self) -> Estimate:
@@ -57,7 +57,7 @@ class PowerLaw:
 
 
 def _exp(logs: Floats) -> Estimate:
-    return Estimate.of(logs[0], logs[1:]).map(lambda value: np.exp(np.clip(value, -300, 300)))
+    return Estimate.of_draws(logs).map(lambda value: np.exp(np.clip(value, -300, 300)))
 
 
 def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:

@@ -26,48 +26,62 @@ MIN_EXPONENT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Entry 0 of each parameter is the estimate; the rest are bootstrap refits."""
+    """The fields are E, log A, log B, α and β: first the estimate, then bootstrap refits."""
 
-    E: Draws
-    log_A: Draws
-    log_B: Draws
-    alpha: Draws
-    beta: Draws
+    floor: Draws
+    size_level: Draws
+    data_level: Draws
+    size_power: Draws
+    data_power: Draws
+
+    @property
+    def E(self) -> Estimate:
+        return Estimate.of_draws(self.floor)
+
+    @property
+    def A(self) -> Estimate:
+        return Estimate.of_draws(np.exp(self.size_level))
+
+    @property
+    def B(self) -> Estimate:
+        return Estimate.of_draws(np.exp(self.data_level))
+
+    @property
+    def alpha(self) -> Estimate:
+        return Estimate.of_draws(self.size_power)
+
+    @property
+    def beta(self) -> Estimate:
+        return Estimate.of_draws(self.data_power)
+
+    @property
+    def curvature(self) -> Floats:
+        return self.size_power + self.data_power
 
     def draws(self, params: float, tokens: float) -> Floats:
-        size = np.exp(self.log_A - self.alpha * np.log(params))
-        return self.E + size + np.exp(self.log_B - self.beta * np.log(tokens))
-
-    def at(self, params: float, tokens: float) -> Estimate:
-        """The loss of any size after any number of tokens."""
-        draws = self.draws(params, tokens)
-        return Estimate.of(draws[0], draws[1:])
+        size_term = np.exp(self.size_level - self.size_power * np.log(params))
+        data_term = np.exp(self.data_level - self.data_power * np.log(tokens))
+        return self.floor + size_term + data_term
 
     def frontier(self, flops: float, cost: float) -> tuple[PowerLaw, LossLaw]:
         """N*(C) and L*(C) in closed form, centred at `flops`, for C = cost · N · D."""
-        total = self.alpha + self.beta
-        log_product = np.log(flops / cost)
-        slope = self.beta / total
-        level = (
-            np.log(self.alpha / self.beta) + self.log_A - self.log_B
-        ) / total + slope * log_product
-        excess = self.log_A - self.alpha * level + np.log(total / self.beta)
+        alpha, beta, total = self.size_power, self.data_power, self.curvature
+        slope = beta / total
+        balance = np.log(alpha / beta) + self.size_level - self.data_level
+        level = balance / total + slope * np.log(flops / cost)
+        excess = self.size_level - alpha * level + np.log(total / beta)
         centre = float(np.log(flops))
-        return PowerLaw(centre, level, slope), LossLaw(
-            self.E, PowerLaw(centre, excess, -self.alpha * slope)
-        )
-
-    def estimates(self) -> dict[str, Estimate]:
-        draws = (self.E, np.exp(self.log_A), np.exp(self.log_B), self.alpha, self.beta)
-        names = ("E", "A", "B", "alpha", "beta")
-        return {name: Estimate.of(d[0], d[1:]) for name, d in zip(names, draws, strict=True)}
+        loss_law = LossLaw(self.floor, PowerLaw(centre, excess, -alpha * slope))
+        return PowerLaw(centre, level, slope), loss_law
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: asdict(estimate) for name, estimate in self.estimates().items()}
+        return {name: asdict(getattr(self, name)) for name in ("E", "A", "B", "alpha", "beta")}
 
     def __str__(self) -> str:
-        E, A, B, alpha, beta = (estimate.value for estimate in self.estimates().values())
-        return f"L = {E:.3f} + {A:.4g}/N^{alpha:.3f} + {B:.4g}/D^{beta:.3f}"
+        return (
+            f"L = {self.E.value:.3f} + {self.A.value:.4g}/N^{self.alpha.value:.3f} + "
+            f"{self.B.value:.4g}/D^{self.beta.value:.3f}"
+        )
 
 
 def fit_surface(

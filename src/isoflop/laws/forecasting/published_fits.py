@@ -32,7 +32,7 @@ def _in_size(coefficient: float, exponent: float) -> HparamLaw:
 def published_fit(name: str) -> Fit:
     # Epoch's refit of Hoffmann et al.'s points (Besiroglu et al., 2024).
     chinchilla = Surface(*map(_exact, (1.817, np.log(482), np.log(2085), 0.348, 0.366)))
-    curvature = chinchilla.alpha + chinchilla.beta
+    curvature = chinchilla.curvature
     hparams = None
     convention: SizeConvention = "with-head"
     caution = ""

@@ -67,7 +67,7 @@ def answer(fit: "Fit", question: Question) -> Prediction:
         losses = fit.loss_law.draws(
             budget, np.exp(log_flops - log_flops[0])[: len(fit.loss_law.floor)]
         )
-        loss = Estimate.of(losses[0], losses[1:])
+        loss = Estimate.of_draws(losses)
     best = fit.params_law.at(budget).value
     low, high = fit.valley.offsets_within(NEAR_OPTIMAL_WASTE)
     aspect_ratio = fit.largest_shape.width / fit.largest_shape.depth
@@ -185,7 +185,7 @@ def _fixed_size(fit: "Fit", flops: float, params: float) -> tuple[Estimate, Esti
         ) * fit.loss_law.scatter(flops)
     else:
         loss = fit.loss_law.draws(flops, np.exp(-waste))
-    return Estimate.of(waste[0], waste[1:]).map(np.exp), Estimate.of(loss[0], loss[1:])
+    return Estimate.of_draws(waste).map(np.exp), Estimate.of_draws(loss)
 
 
 def _for_inference(fit: "Fit", flops: float, inference_tokens: float) -> ForInference:
@@ -197,13 +197,10 @@ def _for_inference(fit: "Fit", flops: float, inference_tokens: float) -> ForInfe
     best = total.argmin(axis=0), np.arange(len(size))
     params = size * np.exp(offsets[best[0], 0])
 
-    def estimate(draws: Floats) -> Estimate:
-        return Estimate.of(draws[0], draws[1:])
-
     tokens = training[best] / fit.cost_at(flops) / params
     return ForInference(
         inference_tokens,
-        *map(estimate, (params, tokens, training[best], 1 - total[best] / total[0])),
+        *map(Estimate.of_draws, (params, tokens, training[best], 1 - total[best] / total[0])),
     )
 
 

@@ -15,7 +15,7 @@ from isoflop.laws.measuring.choosing import best_of_each, without_spikes
 from isoflop.laws.measuring.curves import NEAREST, at_budgets, smoothed
 from isoflop.laws.measuring.repeats import Repeats, seed_repeats
 from isoflop.laws.measuring.schedules import decays, mid_schedule, unvalidated
-from isoflop.runs.table import RunTable, codes, curves, has
+from isoflop.runs.table import RunTable, codes, curves, has, numeric_labels
 from isoflop.units import plural
 
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
@@ -69,10 +69,8 @@ def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
         rows, layout = finals, "scattered"
     elif has(frame, "flop_budget"):
         rows = _at_stated_budgets(logged.assign(loss=frame["loss"].to_numpy()), findings)
-    elif (rows := _on_a_grid(logged)) is not None or (
-        rows := _on_a_grid(finals, frame)
-    ) is not None:
-        pass
+    elif (shared := _at_shared_budgets(logged, frame, finals)) is not None:
+        rows = shared
     elif (
         _use_curves(frame, finals)
         and len(budgets := grid.choose_grid(frame))
@@ -88,11 +86,10 @@ def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
     if len(finals) < len(frame):
         findings += mid_schedule(rows, finals)
     findings += unvalidated(table, everything)
+    rows = rows.drop(columns=_counters(rows, logged))
     rows = best_of_each(rows, ["flops", "params"], findings)
     rows = rows if layout == "scattered" else without_spikes(rows, findings)
-    return Points(
-        rows, layout, _size_convention(table, rows), tuple(findings), seed_repeats(everything)
-    )
+    return Points(rows, layout, stated_convention(table), tuple(findings), seed_repeats(everything))
 
 
 def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
@@ -136,6 +133,14 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
     return rows.assign(flops=budgets)
 
 
+def _at_shared_budgets(
+    logged: pd.DataFrame, smooth: pd.DataFrame, finals: pd.DataFrame
+) -> pd.DataFrame | None:
+    """All rows if they lie on a grid of budgets, or else the runs' ends if those do."""
+    rows = _on_a_grid(logged)
+    return _on_a_grid(finals, smooth) if rows is None else rows
+
+
 def _on_a_grid(rows: pd.DataFrame, whole_curves: pd.DataFrame | None = None) -> pd.DataFrame | None:
     """The rows at their budgets, if they were measured at shared ones."""
     if len(rows) > MAX_GRID_ROWS:
@@ -155,6 +160,14 @@ def _on_a_grid(rows: pd.DataFrame, whole_curves: pd.DataFrame | None = None) -> 
     return grid.moved_to(rows, budgets)
 
 
+def _counters(rows: pd.DataFrame, logged: pd.DataFrame) -> list[str]:
+    """Columns that would pass for labels, but that change during a run, as an epoch does."""
+    if "run" not in logged or not (names := numeric_labels(rows)):
+        return []
+    changes = logged.groupby("run", observed=True)[names].nunique() > 1
+    return [name for name in names if changes[name].any()]
+
+
 def _use_curves(frame: pd.DataFrame, finals: pd.DataFrame) -> bool:
     """Finished runs of several lengths say more than checkpoints from the middle of a schedule."""
     if len(finals) == len(frame):
@@ -164,8 +177,8 @@ def _use_curves(frame: pd.DataFrame, finals: pd.DataFrame) -> bool:
     return not (scheduled and (lengths >= 2).sum() >= grid.MIN_SIZES)
 
 
-def _size_convention(table: RunTable, rows: pd.DataFrame) -> SizeConvention | None:
-    if "size_convention" not in rows:
+def stated_convention(table: RunTable) -> SizeConvention | None:
+    if "size_convention" not in table.frame:
         return None
     stated = sorted(table.frame["size_convention"].dropna().unique())
     if len(stated) > 1:

@@ -13,11 +13,11 @@ from isoflop.accounting import (
     SizeConvention,
     size_offset,
 )
-from isoflop.errors import InputError
+from isoflop.errors import InputError, did_you_mean
 from isoflop.findings import Finding
 from isoflop.laws.measuring.curves import NEAREST
-from isoflop.laws.measuring.points import Points
-from isoflop.runs.table import has
+from isoflop.laws.measuring.points import Points, stated_convention
+from isoflop.runs.table import RunTable, has
 
 _NEEDS = {
     "with-head": (),
@@ -92,17 +92,22 @@ def _block_miss(blocks: np.ndarray, depth: np.ndarray, width: np.ndarray) -> flo
     )
 
 
-def recount(points: Points, convention: SizeConvention) -> Points:
-    """The points with their sizes counted anew, each size interpolated back to the budgets."""
-    frame = points.frame
-    current = points.size_convention or infer_convention(frame)
+def convention_of(table: RunTable) -> SizeConvention | None:
+    return stated_convention(table) or infer_convention(table.frame)
+
+
+def _counted_anew(
+    frame: pd.DataFrame, current: SizeConvention | None, convention: SizeConvention
+) -> pd.DataFrame:
+    if convention not in SIZE_CONVENTIONS:
+        raise InputError(
+            f"--size: '{convention}' is not known. {did_you_mean(convention, SIZE_CONVENTIONS)}"
+        )
     if current is None:
         raise InputError(
-            "--size must know how sizes are counted now. Say so with --set size_convention=, one "
-            f"of {', '.join(SIZE_CONVENTIONS)}."
+            "--size must know how sizes are counted now. Say so with --set size_convention= or a "
+            f"column of that name: one of {', '.join(SIZE_CONVENTIONS)}."
         )
-    if current == convention:
-        return replace(points, size_convention=convention)
     params = frame["params"].to_numpy() - _offset(frame, current) + _offset(frame, convention)
     if (params <= 0).any():
         raise InputError(
@@ -110,7 +115,23 @@ def recount(points: Points, convention: SizeConvention) -> Points:
             "size_convention and vocab_size."
         )
     flops = FLOPS_PER_PARAM_TOKEN * params * frame["tokens"]
-    recounted = frame.assign(params=params, flops=flops, size_convention=convention)
+    return frame.assign(params=params, flops=flops, size_convention=convention)
+
+
+def recount_table(table: RunTable, convention: SizeConvention) -> RunTable:
+    """A sweep with its sizes counted anew; it has no budgets to return to."""
+    table.usable("params", "tokens")
+    if (current := convention_of(table)) == convention:
+        return table
+    return replace(table, frame=_counted_anew(table.frame, current, convention))
+
+
+def recount(points: Points, convention: SizeConvention) -> Points:
+    """The points with their sizes counted anew, each size interpolated back to the budgets."""
+    frame = points.frame
+    if (current := points.size_convention or infer_convention(frame)) == convention:
+        return replace(points, size_convention=convention)
+    recounted = _counted_anew(frame, current, convention)
     if points.layout != "scattered":
         recounted = _at(recounted, np.unique(frame["flops"]))
     note = Finding(

@@ -23,8 +23,16 @@ class HparamLaw:
     tokens_power: Draws
 
     @property
+    def coefficient(self) -> Estimate:
+        return self.at(1, 1)
+
+    @property
+    def tokens_exponent(self) -> Estimate:
+        return Estimate.of_draws(self.tokens_power)
+
+    @property
     def exponent(self) -> Estimate:
-        return Estimate.of(self.params_power[0], self.params_power[1:])
+        return Estimate.of_draws(self.params_power)
 
     def at(self, params: float, tokens: float) -> Estimate:
         draws = (
@@ -32,18 +40,15 @@ class HparamLaw:
             + self.params_power * np.log(params)
             + self.tokens_power * np.log(tokens)
         )
-        return Estimate.of(draws[0], draws[1:]).map(lambda value: np.exp(np.clip(value, -300, 300)))
+        return Estimate.of_draws(draws).map(lambda value: np.exp(np.clip(value, -300, 300)))
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "coefficient": asdict(self.at(1, 1)),
-            "exponent": asdict(self.exponent),
-            "tokens_exponent": asdict(Estimate.of(self.tokens_power[0], self.tokens_power[1:])),
-        }
+        names = ("coefficient", "exponent", "tokens_exponent")
+        return {name: asdict(getattr(self, name)) for name in names}
 
     def __str__(self) -> str:
         tokens = f" · D^{self.tokens_power[0]:.3f}" if self.tokens_power.any() else ""
-        return f"{self.at(1, 1).value:.3g} · N^e{tokens} with e = {self.exponent.text()}"
+        return f"{self.coefficient.value:.3g} · N^e{tokens} with e = {self.exponent.text()}"
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,8 @@ class Advice(Printable):
             ("beta2", self.beta2 and f"{self.beta2:g}"),
             ("warmup", self.warmup_tokens and f"{count(self.warmup_tokens)} tokens"),
         ]
-        return [(name, str(text) + " *" * self.extrapolated) for name, text in rows if text]
+        mark = " *" if self.extrapolated else ""
+        return [(name, f"{text}{mark}") for name, text in rows if text]
 
     def note(self) -> str:
         return f"Hyperparameters follow {self.source}" + (
@@ -176,9 +182,11 @@ class Hparams(Printable):
 
 
 def _row(best: BestSetting) -> tuple[str, ...]:
-    edges = [
-        name for name, ok in (("lr", best.lr_bracketed), ("batch", best.batch_bracketed)) if not ok
-    ]
+    remarks = {
+        "check": not best.used,
+        "lr edge": not best.lr_bracketed,
+        "batch edge": not best.batch_bracketed,
+    }
     return (
         count(best.params),
         count(best.tokens),
@@ -187,5 +195,5 @@ def _row(best: BestSetting) -> tuple[str, ...]:
         f"{best.beta2:g}" if best.beta2 else "",
         f"{best.loss:.3f}",
         "" if best.law_excess_loss is None else f"{best.law_excess_loss:.3f}",
-        ", ".join(["check"] * (not best.used) + [f"{name} edge" for name in edges]),
+        ", ".join(remark for remark, applies in remarks.items() if applies),
     )

@@ -1,0 +1,61 @@
+"""The keywords that the verbs share (docs/python.md), and the tables that they select."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict, TypeVar
+
+from isoflop.accounting import SizeConvention
+from isoflop.errors import InputError, did_you_mean
+from isoflop.laws.measuring.noise import Noise
+from isoflop.runs.load import Runs, Texts, as_list, read
+from isoflop.runs.select import split
+from isoflop.runs.table import RunTable
+
+Result = TypeVar("Result")
+
+
+class Reading(TypedDict, total=False):
+    """The keywords of `isoflop.read`."""
+
+    where: Texts
+    column: Mapping[str, str] | None
+    set: Mapping[str, str | float] | None
+    join: Any
+    name_pattern: Texts
+    line_pattern: Texts
+
+
+class Options(Reading, total=False):
+    """The keywords of every verb that fits."""
+
+    size: SizeConvention | None
+    method: str
+    interval: str
+    noise: str | float | os.PathLike[str] | Noise
+    seed: int
+    sweep: Runs | None
+
+
+def given(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options[name] for name in names if options.get(name) is not None}
+
+
+def for_each_group(
+    runs: Runs,
+    by: Texts | None,
+    options: Mapping[str, Any],
+    verb: Callable[[RunTable], Result],
+    known: type = Options,
+) -> Result | list[Result]:
+    """The verb's result for the table, or for each of its groups."""
+    for name in options.keys() - known.__annotations__.keys():
+        raise TypeError(f"Unknown option '{name}'. {did_you_mean(name, known.__annotations__)}")
+    results = []
+    for table in split(read(runs, **given(options, *Reading.__annotations__)), as_list(by)):
+        try:
+            results.append(verb(table))
+        except InputError as error:
+            if str(error).startswith((table.name, "--")):
+                raise
+            raise InputError(f"{table.name}: {error}") from None
+    return results if by else results[0]
