@@ -12,16 +12,10 @@ DecimalMark = Literal[".", ","]
 
 _POWERS = {
     "": 0,
-    "k": 3,
-    "m": 6,
-    "b": 9,
-    "g": 9,
-    "t": 12,
-    "bn": 9,
-    "thousand": 3,
-    "million": 6,
-    "billion": 9,
-    "trillion": 12,
+    **dict.fromkeys(("k", "thousand"), 3),
+    **dict.fromkeys(("m", "million"), 6),
+    **dict.fromkeys(("b", "bn", "g", "billion"), 9),
+    **dict.fromkeys(("t", "trillion"), 12),
 }
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>[\d.,](?:[\d.,_' ]{0,60}[\d.,])?)"
@@ -104,4 +98,4 @@ def duration(seconds: float) -> str:
 
 
 def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -42,12 +42,12 @@ class Audit(Printable):
         return {key: value for key, value in asdict(self).items() if key != "group"}
 
     def __str__(self) -> str:
-        clean = all(finding.severity == "info" for finding in self.findings)
-        verdict = ["No check that could be made raised a warning."] * clean
-        skipped = [wrap(str(check), rest="    ") for check in self.not_checked]
-        return "\n\n".join(
-            [*verdict, *map(str, self.findings), *["\n".join(skipped)] * bool(skipped)]
-        )
+        parts = list(map(str, self.findings))
+        if all(finding.severity == "info" for finding in self.findings):
+            parts.insert(0, "No check that could be made raised a warning.")
+        if self.not_checked:
+            parts.append("\n".join(wrap(str(check), rest="    ") for check in self.not_checked))
+        return "\n\n".join(parts)
 
 
 def run_checks(evidence: Evidence, checks: tuple[Any, ...] = CHECKS) -> Audit:

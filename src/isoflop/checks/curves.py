@@ -5,6 +5,7 @@ import numpy as np
 from isoflop.checks.evidence import Evidence, is_common
 from isoflop.errors import listing
 from isoflop.findings import Finding
+from isoflop.laws.estimate import Floats
 from isoflop.units import count, plural, scientific
 
 NEIGHBOURS = 20
@@ -51,13 +52,8 @@ def three_points(evidence: Evidence) -> Finding | None:
     )
 
 
-def outlier(evidence: Evidence) -> Finding | None:
-    """Each point against a local polynomial in log N and log D through its neighbours alone."""
-    frame = evidence.points.frame
-    loss = evidence.column("loss")
-    if not 12 <= len(loss) <= MAX_OUTLIER_POINTS:
-        return None
-    place = np.log(np.column_stack([evidence.column("params"), evidence.column("tokens")]))
+def _from_neighbours(place: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Each value and its standard error, from a local polynomial through the other points."""
     offsets = place[None] - place[:, None]
     near = np.argsort((offsets**2).sum(axis=2), axis=1, kind="stable")[:, 1 : NEIGHBOURS + 1]
     x, y = np.take_along_axis(offsets, near[..., None], axis=1).transpose(2, 0, 1)
@@ -66,16 +62,21 @@ def outlier(evidence: Evidence) -> Finding | None:
         [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)], axis=2
     )
     solver = np.linalg.solve(design.mT @ design + 1e-9 * np.eye(design.shape[2]), design.mT)
-    targets = np.log(loss)[near][..., None]
+    targets = values[near][..., None]
     coefficients = solver @ targets
-    roughness = np.sqrt(
-        ((targets - design @ coefficients) ** 2).sum(axis=(1, 2))
-        / (near.shape[1] - design.shape[2])
-    )
-    miss = np.log(loss) - coefficients[:, 0, 0]
-    errors = np.abs(miss) / np.maximum(
-        roughness * np.sqrt(1 + (solver[:, 0] ** 2).sum(axis=1)), 1e-12
-    )
+    squares = ((targets - design @ coefficients) ** 2).sum(axis=(1, 2))
+    variance = squares / (near.shape[1] - design.shape[2]) * (1 + (solver[:, 0] ** 2).sum(axis=1))
+    return coefficients[:, 0, 0], np.sqrt(variance)
+
+
+def outlier(evidence: Evidence) -> Finding | None:
+    frame, loss = evidence.points.frame, evidence.column("loss")
+    if not 12 <= len(loss) <= MAX_OUTLIER_POINTS:
+        return None
+    place = np.log(np.column_stack([evidence.column("params"), evidence.column("tokens")]))
+    expected, standard_error = _from_neighbours(place, np.log(loss))
+    miss = np.log(loss) - expected
+    errors = np.abs(miss) / np.maximum(standard_error, 1e-12)
     # Far up the wall of a curve, a miss is the polynomial's fault and moves no minimum.
     lowest = np.concatenate(
         [
@@ -83,12 +84,12 @@ def outlier(evidence: Evidence) -> Finding | None:
             for rows in evidence.points.by_budget()
         ]
     )
-    matters = np.exp(coefficients[:, 0, 0]) < 1.1 * lowest
+    matters = np.exp(expected) < 1.1 * lowest
     odd = np.flatnonzero((errors > OUTLIER_ERRORS) & (np.abs(miss) > OUTLIER_SHARE) & matters)
     if not len(odd):
         return None
     odd = odd[np.argsort(-errors[odd])]
-    excess = loss - np.exp(coefficients[:, 0, 0])
+    excess = loss - np.exp(expected)
     names = [
         (f"'{row['run']}', " if "run" in row else "")
         + f"{count(row['params'])} at {scientific(row['flops'])} FLOPs ({excess[index]:+.3f})"

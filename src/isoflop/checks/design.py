@@ -54,11 +54,9 @@ def head_not_counted(evidence: Evidence) -> Finding | None:
         if evidence.fit:
             with suppress(InputError):  # too few budgets may remain
                 counted = recount(replace(points, size_convention="no-head"), "with-head")
-                # Interpolated curves are rougher than the losses are noisy, so the noise carries
-                # over.
-                exponent = (
-                    replace(evidence.estimator, noise=evidence.fit.noise).fit(counted).exponent
-                )
+                # Interpolation roughens the curves, so the noise is not estimated anew.
+                estimator = replace(evidence.estimator, noise=evidence.fit.noise)
+                exponent = estimator.fit(counted).exponent
                 message += f". With it counted, a = {exponent.text()}"
                 numbers["exponent_with_head"] = exponent.value
     return Finding(

@@ -46,9 +46,8 @@ class Evidence:
     def best(self) -> tuple[Floats, Floats]:
         """The best size and tokens at each budget: measured, from the law, or assumed."""
         if self.used:
-            return np.array([o.params.value for o in self.used]), np.array(
-                [o.tokens.value for o in self.used]
-            )
+            params, tokens = np.array([(o.params.value, o.tokens.value) for o in self.used]).T
+            return params, tokens
         flops = np.unique(self.column("flops"))
         if self.points.layout == "scattered":
             flops = np.geomspace(flops[0], flops[-1], _SAMPLED_BUDGETS)

@@ -12,6 +12,7 @@ from isoflop.findings import Finding
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.fitting.locate import LOCATORS
 from isoflop.laws.fitting.surface import fit_surface
+from isoflop.laws.result import Fit
 from isoflop.runs.table import has
 from isoflop.units import scientific
 
@@ -47,9 +48,8 @@ def bending_trend(evidence: Evidence) -> Finding | None:
         x, y, 2, w=1 / np.array([o.log_std for o in used], float), cov=True
     )
     first, last = slope + 2 * bend * x[[0, -1]]
-    if abs(last - first) < 2 * EXPONENT_GAP or abs(bend) < stdtrit(len(x) - 3, 0.99) * np.sqrt(
-        covariance[0, 0]
-    ):
+    is_significant = abs(bend) >= stdtrit(len(x) - 3, 0.99) * np.sqrt(covariance[0, 0])
+    if abs(last - first) < 2 * EXPONENT_GAP or not is_significant:
         return None
     return Finding(
         "bending-trend",
@@ -62,41 +62,36 @@ def bending_trend(evidence: Evidence) -> Finding | None:
     )
 
 
-def estimators_disagree(evidence: Evidence) -> Finding | None:
-    if not (fit := evidence.fit) or len(evidence.used) < 3:
-        return None
+def _other_exponents(evidence: Evidence, fit: Fit) -> dict[str, float]:
+    """Quick point estimates by the methods that the fit did not use."""
     points, others = evidence.points, {}
-    budgets = [
-        rows for rows, optimum in zip(points.by_budget(), fit.optima, strict=True) if optimum.used
-    ]
-    x = np.log([o.flops for o in evidence.used])
-    log_loss = np.log(evidence.column("loss"))[None]
-    minima = {
-        "akima": np.log([o.params.value for o in evidence.used])
-        if fit.method not in ("parabola", "envelope")
-        else None,
-        "parabola": None,
-    }
-    for method, known in minima.items():
-        y = (
-            np.array([LOCATORS[method](points, log_loss, rows)[0][0] for rows in budgets])
-            if known is None
-            else known
-        )
-        if method != fit.method and (found := np.isfinite(y)).sum() >= 3:
+    budgets = [rows for rows, o in zip(points.by_budget(), fit.optima, strict=True) if o.used]
+    x, log_loss = np.log([o.flops for o in evidence.used]), np.log(evidence.column("loss"))[None]
+    for method in ("akima", "parabola"):
+        if method == fit.method:
+            continue
+        if method == "akima" and fit.surface:  # its optima were found that way
+            y = np.log([o.params.value for o in evidence.used])
+        else:
+            y = np.array([LOCATORS[method](points, log_loss, rows)[0][0] for rows in budgets])
+        if (found := np.isfinite(y)).sum() >= 3:
             others[method] = float(np.polyfit(x[found], y[found], 1)[0])
     if not fit.surface:
-        best = fit.params_law.level[0] + fit.params_law.slope[0] * (
-            points.log_flops - fit.params_law.centre
-        )
-        near = replace(points, frame=points.frame[np.abs(points.log_params - best) < NEAR_OPTIMUM])
+        offsets = points.log_params - fit.params_law.line(points.log_flops)
+        near = replace(points, frame=points.frame[np.abs(offsets) < NEAR_OPTIMUM])
         with suppress(InputError):  # too few points near the optimum
             surface = fit_surface(near, tied=False, seed=0, draws=0)[0]
             others["surface"] = float(surface.data_power[0] / surface.curvature[0])
+    return others
+
+
+def estimators_disagree(evidence: Evidence) -> Finding | None:
+    if not (fit := evidence.fit) or len(evidence.used) < 3:
+        return None
     exponent = fit.exponent
     apart = {
         name: a
-        for name, a in others.items()
+        for name, a in _other_exponents(evidence, fit).items()
         if abs(a - exponent.value) > EXPONENT_GAP and not exponent.covers(a)
     }
     if not apart:
@@ -151,11 +146,8 @@ def final_check(evidence: Evidence) -> Finding | None:
     if not evidence.table or not has(evidence.table.frame, "forecast_value"):
         return None
     runs = evidence.table.usable()
-    if not len(
-        runs := runs[
-            runs["forecast_value"].notna() & (runs["flop_budget"] > 0) & (runs["stage"] == "check")
-        ]
-    ):
+    runs = runs[runs["forecast_value"].notna() & runs["flop_budget"].gt(0)]
+    if not len(runs := runs[runs["stage"] == "check"]):
         return None
     run = runs.iloc[-1]
     forecast = Estimate(*(float(run[f"forecast_{part}"]) for part in ("value", "low", "high")))

@@ -108,9 +108,7 @@ class Fitting:
     interval: Literal["calibrated", "paper"] | None = None
     """calibrated (default), or paper for loss noise alone."""
     noise: str | None = None
-    """The standard deviation of a loss, a file of repeated runs, ramp, ramp-openwebtext2, or auto
-    (default).
-    """
+    """A loss's standard deviation, a file of repeats, ramp, ramp-openwebtext2 or auto (default)."""
     seed: int | None = None
     """The seed of the random draws (default: 0)."""
     sweep: str | None = None

@@ -73,22 +73,27 @@ def estimate_seconds(plan: Plan) -> float | None:
     return max(*left, sum(left) / workers)
 
 
-def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
-    """Train what is left of a study, and return why runs failed; None in a helper process."""
+def _check_programs(study: Study) -> None:
+    """What is missing is named before any work is done."""
     for mirror in study.launch.mirror:
         importlib.import_module(mirror)
     for arm in study.arms:
-        if (
-            (command := arm.trainer.command)
-            and not which(command[0])
-            and not which(arm.base.resolve() / command[0])
-        ):
-            raise InputError(f"trainer.command: there is no program '{command[0]}'. Give its path.")
+        for program in arm.trainer.command[:1]:
+            if not which(program) and not which(arm.base.resolve() / program):
+                raise InputError(
+                    f"trainer.command: there is no program '{program}'. Give its path."
+                )
+
+
+def carry_out(study: Study, say: Say, watch: Watch) -> dict[str, str] | None:
+    """Train what is left of a study, and return why runs failed; None in a helper process."""
+    _check_programs(study)
     launcher: Launcher
     if torchrun.is_started():
         launcher = team = torchrun.Torchrun(study)
         if not team.team.leads:
-            return team.serve()  # type: ignore[func-returns-value]
+            team.serve()
+            return None
     else:
         launcher = LAUNCHERS[study.launch.launcher](study)
     failures: dict[str, str] = {}

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
@@ -80,9 +81,8 @@ class Local:
             self.free.append(worker.number)
         if not (code := worker.process.exitcode):
             return None
-        message = (
-            f"Its process ended with code {code}" + ", as when memory runs out" * (code == -9) + "."
-        )
+        hint = ", as when memory runs out" if code == -signal.SIGKILL else ""
+        message = f"Its process ended with code {code}{hint}."
         with suppress(OSError):
             task.folder.set_outcome("failed", message)
         return message

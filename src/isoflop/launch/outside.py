@@ -43,7 +43,6 @@ def placeholders(task: Task) -> dict[str, object]:
 
 
 def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
-    folder = task.folder
     run = task.folder.job.run
     values = placeholders(task)
     out = Path(str(values["out"]))
@@ -75,26 +74,31 @@ def run_outside(task: Task, should_stop: Callable[[], bool]) -> None:
         raise InputError(
             f"The command ended with code {process.returncode}. See {out / 'output.log'}"
         )
-    trainer = task.trainer
+    _take_in(task, out / filled(task.trainer.log), time.monotonic() - started)
+
+
+def _take_in(task: Task, log: Path, seconds: float) -> None:
+    """Copy the losses at the validation steps from the trainer's log to the run's folder."""
+    folder, trainer = task.folder, task.trainer
     table = read(
-        out / filled(trainer.log),
+        log,
         line_pattern=trainer.line_pattern,
         column={"loss": trainer.loss_column} if trainer.loss_column else None,
     )
     if "diverged" in {finding.code for finding in table.findings}:
         return folder.set_outcome(
-            "diverged", f"The loss in {out} blew up. Lower the learning rate."
+            "diverged", f"The loss in {log} blew up. Lower the learning rate."
         )
     rows = table.usable("step")
     steps = rows["step"].to_numpy()
     missing = folder.missing_steps()
-    seconds = round((time.monotonic() - started) / len(missing), 2)
+    seconds = round(seconds / len(missing), 2)
     for step in missing:
         # Trainers count steps from 0 or from 1.
         if abs(steps[nearest := np.argmin(np.abs(steps - step))] - step) > 1:
             raise InputError(
-                f"The log in {out} has no loss at step {step}. Have the command validate at "
-                f"{{validation_steps}}."
+                f"{log} has no loss at step {step}. Have the command validate at "
+                "{validation_steps}."
             )
         folder.log(step, "val", float(rows["loss"].iloc[nearest]), seconds=seconds)
 

@@ -66,7 +66,7 @@ def _labels(entry: tuple, params: float) -> dict[str, object]:
         )
     return {
         "dataset": _DATASETS[dataset],
-        "experiment": name + "-attn" * (counting == "attention"),
+        "experiment": f"{name}-attn" if counting == "attention" else name,
         "size_convention": _CONVENTIONS[counting],
         "schedule": _SCHEDULES[decay],
         "loss_kind": loss_kind,

@@ -5,6 +5,7 @@ import math
 import platform
 import re
 from dataclasses import astuple, dataclass
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,7 @@ from isoflop.reporting.style import rendered
 from isoflop.runs.table import RunTable, group_label
 from isoflop.units import count, scientific
 
-# The page opens, and `isoflop run` ends, with a recommendation for this many times the largest
-# budget.
+# The page opens, and `isoflop run` ends, with advice for this many times the largest budget.
 FORECAST_FACTOR = 10
 # The budget field looks its answers up in a table of forecasts, so that no statistics are
 # written twice. The table reaches this many decades below and above the data.
@@ -38,21 +38,7 @@ class Experiment:
 
 
 def write_report(experiments: list[Experiment], path: Path, figure_folder: Path | None) -> None:
-    def picture(figure: Any, name: str, title: str, caption: str) -> dict[str, str]:
-        drawn = {
-            ending: rendered(figure, ending)
-            for ending in (FILE_FORMATS if figure_folder else ("svg",))
-        }
-        for ending, content in drawn.items() if figure_folder else ():
-            with replacing(Path(figure_folder or "", f"{name}.{ending}")) as scratch:
-                scratch.write_bytes(content)
-        return {
-            "name": name,
-            "title": title,
-            "caption": caption,
-            "svg": base64.b64encode(drawn["svg"]).decode(),
-        }
-
+    picture = partial(_picture, figure_folder)
     fits = {", ".join(map(str, e.fit.group.values())): e.fit for e in experiments}
     sections = []
     for number, (experiment, label) in enumerate(zip(experiments, fits, strict=False), start=1):
@@ -67,18 +53,11 @@ def write_report(experiments: list[Experiment], path: Path, figure_folder: Path 
         sections.append(_section(experiment) | {"pictures": pictures})
     together = []
     if len(fits) > 1:
+        sizes, losses = side_by_side(fits, ["params"]), losses_together(fits)
         together = [
+            picture(sizes, "side-by-side", "Best size", "Each experiment's law, on one scale."),
             picture(
-                side_by_side(fits, ["params"]),
-                "side-by-side",
-                "Best size",
-                "Each experiment's law, on one scale.",
-            ),
-            picture(
-                losses_together(fits),
-                "losses",
-                "Best loss",
-                "Lower is better where the losses are comparable.",
+                losses, "losses", "Best loss", "Lower is better where the losses are comparable."
             ),
         ]
     budget = float(scientific(FORECAST_FACTOR * max(fit.flops_range[1] for fit in fits.values())))
@@ -97,6 +76,18 @@ def write_report(experiments: list[Experiment], path: Path, figure_folder: Path 
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _picture(
+    folder: Path | None, figure: Any, name: str, title: str, caption: str
+) -> dict[str, str]:
+    """A figure as the page embeds it. With a `folder`, its files are written too."""
+    svg = rendered(figure, "svg")
+    if folder:
+        for ending in FILE_FORMATS:
+            with replacing(folder / f"{name}.{ending}") as scratch:
+                scratch.write_bytes(svg if ending == "svg" else rendered(figure, ending))
+    return {"name": name, "title": title, "caption": caption, "svg": base64.b64encode(svg).decode()}
 
 
 def _section(experiment: Experiment) -> dict[str, Any]:

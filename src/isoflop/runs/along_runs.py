@@ -1,5 +1,7 @@
 """Values that a log gives only now and then, or that change during a run."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -20,72 +22,85 @@ def fill_along_runs(part: Assigned) -> None:
         return
     _spread_totals(part)
     gappy = [role for role in (*_CONSTANTS, *_COUNTERS) if role in frame and frame[role].hasnans]
-    rates = [
-        name
-        for name in frame.columns
-        if any(role == "lr" for role, _ in matches(name)) and frame[name].dtype.kind == "f"
-    ]
+    rates = [name for name in frame.columns if _is_rate(frame, name)]
     if not gappy and not rates:
         return
     step = frame["step"].to_numpy()
-    values = {name: frame[name].to_numpy(copy=True) for name in (*gappy, *rates)}
-    schedule = np.full(len(frame), -1, np.int8)
-    for rows in frame.groupby("run", observed=True).indices.values():
-        rows = rows[np.argsort(step[rows], kind="stable")]
-        for name, column in values.items():
-            known = rows[~np.isnan(column[rows] + step[rows])]
-            if not len(known):
+    runs = [
+        rows[np.argsort(step[rows], kind="stable")]
+        for rows in frame.groupby("run", observed=True).indices.values()
+    ]
+    for role in gappy:
+        _fill_gaps(frame, role, runs)
+    _read_rates(part, rates, runs)
+
+
+def _is_rate(frame: pd.DataFrame, name: str) -> bool:
+    return frame[name].dtype.kind == "f" and any(role == "lr" for role, _ in matches(name))
+
+
+def _logged(
+    values: np.ndarray, step: np.ndarray, runs: list[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each run that logs a value: its rows in the order of steps, and those with the value."""
+    for rows in runs:
+        if len(known := rows[~np.isnan(values[rows] + step[rows])]):
+            yield rows, known
+
+
+def _fill_gaps(frame: pd.DataFrame, role: str, runs: list[np.ndarray]) -> None:
+    step, values = frame["step"].to_numpy(), frame[role].to_numpy(copy=True)
+    for rows, known in _logged(values, step, runs):
+        gaps = rows[np.isnan(values[rows])]
+        if role in _COUNTERS:
+            values[gaps] = _counter_at(step[gaps], step[known], values[known])
+        else:
+            values[gaps] = values[known[-1]]
+    frame[role] = values
+
+
+def _read_rates(part: Assigned, names: list[str], runs: list[np.ndarray]) -> None:
+    """A logged rate gives its run's peak rate, and tells whether the schedule decays."""
+    frame, step = part.frame, part.frame["step"].to_numpy()
+    decays = np.full(len(frame), -1, np.int8)
+    for name in names:
+        rate = frame[name].to_numpy(copy=True)
+        for rows, known in _logged(rate, step, runs):
+            # Whole records that repeat a step may be namesakes, which their rates will tell apart.
+            repeats = len(np.unique(step[known])) < len(known) == len(rows)
+            if repeats and "loss_kind" not in frame:
                 continue
-            if name in _COUNTERS:
-                gaps = rows[np.isnan(column[rows])]
-                column[gaps] = _counter_at(step[gaps], step[known], column[known])
-            elif name in _CONSTANTS:
-                column[rows[np.isnan(column[rows])]] = column[known[-1]]
-            elif (
-                len(np.unique(step[known])) == len(known)
-                or len(known) < len(rows)
-                or "loss_kind" in frame
-            ):
-                peak = column[known].max()
-                if column[known].min() < peak:
-                    schedule[rows] = column[known[-1]] < DECAYED * peak
-                if name == "lr":
-                    column[rows] = peak
-    for name in {*gappy, *rates} & {*gappy, "lr"}:
-        frame[name] = values[name]
-    if "schedule" not in frame and (schedule >= 0).any():
-        frame["schedule"] = pd.Categorical.from_codes(schedule, ["constant", "decaying"])
+            peak = rate[known].max()
+            if rate[known].min() < peak:
+                decays[rows] = rate[known[-1]] < DECAYED * peak
+            rate[rows] = peak
+        if name == "lr":
+            frame[name] = rate
+    if "schedule" not in frame and (decays >= 0).any():
+        frame["schedule"] = pd.Categorical.from_codes(decays, ["constant", "decaying"])
         part.origins["schedule"] = ["(from the logged rate)"]
 
 
 def _spread_totals(part: Assigned) -> None:
     """Tokens or FLOPs that stand still while the steps rise are the run's total."""
-    frame = part.frame
-    sample = part.frame.iloc[:_SAMPLE_ROWS]
-    if (runs := sample["run"].nunique()) >= sample.groupby("run", observed=True)[
-        "step"
-    ].nunique().sum():
+    frame, sample = part.frame, part.frame.iloc[:_SAMPLE_ROWS]
+    runs = sample.groupby("run", observed=True)
+    if runs["step"].nunique().sum() <= sample["run"].nunique():
         return
-    totals = [role for role in _COUNTERS if role in frame and 0 < sample[role].nunique() <= runs]
     totals = [
         role
-        for role in totals
-        if (sample.groupby("run", observed=True)[role].count() > 1).any()
-        and (sample.groupby("run", observed=True)[role].nunique() <= 1).all()
+        for role in _COUNTERS
+        if role in frame and (runs[role].count() > 1).any() and (runs[role].nunique() <= 1).all()
     ]
-    if "flop_budget" in frame and not any(
-        role in frame for role in (*_COUNTERS, "batch_tokens", "batch_size")
-    ):
+    measures = {*_COUNTERS, "batch_tokens", "batch_size"}
+    if "flop_budget" in frame and measures.isdisjoint(frame.columns):
         frame["flops"] = frame["flop_budget"]
         part.origins["flops"] = ["flop_budget"]
         totals = ["flops"]
-    last = frame["step"].groupby(frame["run"], observed=True).transform("max") if totals else None
     for role in totals:
-        frame[role] = (
-            frame[role]
-            * frame["step"]
-            / (frame["total_steps"].fillna(last) if "total_steps" in frame else last)
-        )
+        last = frame["step"].groupby(frame["run"], observed=True).transform("max")
+        planned = frame["total_steps"].fillna(last) if "total_steps" in frame else last
+        frame[role] = frame[role] * frame["step"] / planned
         message = (
             f"'{part.origins[role][0]}' is the same throughout a run, so it is taken as the run's "
             f"total {role} and spread over its steps."

@@ -112,12 +112,11 @@ def _parsed(log: Log, name: str, role: str) -> pd.Series:
     unit = roles.unit_of(name, role)
     whole = role in roles.COUNT_ROLES and unit == 1
     numbers = to_numbers(cells, log.source, whole=whole, mark=log.decimal_mark)
-    if unit != 1:
+    if unit != 1 and pd.api.types.is_numeric_dtype(cells):
+        numbers = numbers * unit
+    elif unit != 1:
         # A cell that carries its own suffix (`124M` under `Params (M)`) is already whole.
-        own_suffix = not pd.api.types.is_numeric_dtype(cells) and cells.astype(str).str.contains(
-            r"[a-zA-Z]\s*$"
-        )
-        numbers = numbers * np.where(own_suffix, 1, unit)
+        numbers = numbers * np.where(cells.astype(str).str.contains(r"[a-zA-Z]\s*$"), 1, unit)
     return numbers.where(np.isfinite(numbers)) if np.isinf(numbers.to_numpy()).any() else numbers
 
 
@@ -133,8 +132,7 @@ def _with_losses(frame: pd.DataFrame, log: Log, losses: dict[str, str | None]) -
         if kind and ("loss_kind" not in part or len(losses) > 1):
             part["loss_kind"] = pd.Categorical.from_codes(np.zeros(len(part), np.int8), [kind])
         empty = values[name].isna().to_numpy()
-        skips = (is_sparse or ("step" in frame and empty.mean() > 0.2)) and 0 < empty.sum() < len(
-            empty
-        )
+        is_gappy = is_sparse or ("step" in frame and empty.mean() > 0.2)
+        skips = is_gappy and empty.any() and not empty.all()
         parts.append(part[~empty] if skips else part)
     return pd.concat(parts) if len(parts) > 1 else parts[0]

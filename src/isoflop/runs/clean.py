@@ -15,12 +15,8 @@ from isoflop.units import plural
 DIVERGED_RATIO, DIVERGED_NATS = 1.3, 0.3
 FINISHED_SHARE = 0.97
 FIXED_SCHEDULES = (
-    "constant",
-    "constant-with-warmup",
-    "cooldown",
-    "long-cosine",
-    "inverse-sqrt",
-    "rsqrt",
+    *("constant", "constant-with-warmup", "cooldown"),
+    *("long-cosine", "inverse-sqrt", "rsqrt"),
 )
 _CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
 
@@ -133,9 +129,8 @@ def _diverged(frame: pd.DataFrame, current: np.ndarray) -> np.ndarray:
             continue
         tail = np.sort(losses[-(1 + len(losses) // 20) :])
         best = np.partition(finite, len(finite) // 10)[len(finite) // 10]
-        if np.isinf(losses[-1]) or tail[len(tail) // 2] > max(
-            DIVERGED_RATIO * best, best + DIVERGED_NATS
-        ):
+        limit = max(DIVERGED_RATIO * best, best + DIVERGED_NATS)
+        if np.isinf(losses[-1]) or tail[len(tail) // 2] > limit:
             runs.append(frame["run"].iloc[curve.start])
     return diverged | frame["run"].isin(runs).to_numpy() if runs else diverged
 

@@ -17,46 +17,46 @@ MOST_SEQUENCES = 2**16
 # The most over-trained small models have about a tenth of this.
 MOST_TOKENS_PER_PARAM = 1e6
 
+# Under the text that shows the user where a role came from.
+_FORMULAS = {
+    "{}×{}": lambda first, second: first * second,
+    "{}/{}": lambda first, second: first / second,
+    "6×{}×{}": lambda first, second: FLOPS_PER_PARAM_TOKEN * first * second,
+    "{}/(6×{})": lambda first, second: first / (FLOPS_PER_PARAM_TOKEN * second),
+}
+
 
 def derive(part: Assigned) -> None:
     """Fill in tokens, size and FLOPs from one another and from steps."""
     frame = part.frame
 
-    def fill(role: str, formula: str, *needs: str) -> None:
+    def fill(role: str, formula: str, first: str, second: str) -> None:
         lacking = role not in frame or frame[role].isna().any()
-        if not lacking or not all(need in frame for need in needs):
+        if not lacking or first not in frame or second not in frame:
             return
-        first, second = (frame[need] for need in needs)
         with np.errstate(all="ignore"):
-            values = {
-                "{} × {}": lambda: first * second,
-                "{} / {}": lambda: first / second,
-                "6 × {} × {}": lambda: FLOPS_PER_PARAM_TOKEN * first * second,
-                "{} / 6 {}": lambda: first / (FLOPS_PER_PARAM_TOKEN * second),
-            }[formula]()
+            values = _FORMULAS[formula](frame[first], frame[second])
         frame[role] = frame[role].fillna(values) if role in frame else values
-        part.origins.setdefault(role, []).append(formula.format(*needs).replace(" ", ""))
+        part.origins.setdefault(role, []).append(formula.format(first, second))
 
     _check_batch(part)
     _check_flops(part)
     _check_accumulation(part)
-    fill("batch_tokens", "{} × {}", "batch_size", "seq_len")
-    fill("batch_size", "{} / {}", "batch_tokens", "seq_len")
-    fill("warmup_tokens", "{} × {}", "warmup_steps", "batch_tokens")
-    fill("tokens", "{} × {}", "step" if "step" in frame else "total_steps", "batch_tokens")
-    fill("tokens", "{} / 6 {}", "flops", "params")
+    fill("batch_tokens", "{}×{}", "batch_size", "seq_len")
+    fill("batch_size", "{}/{}", "batch_tokens", "seq_len")
+    fill("warmup_tokens", "{}×{}", "warmup_steps", "batch_tokens")
+    fill("tokens", "{}×{}", "step" if "step" in frame else "total_steps", "batch_tokens")
+    fill("tokens", "{}/(6×{})", "flops", "params")
     if "step" not in frame:
-        fill("tokens", "{} / 6 {}", "flop_budget", "params")
-    fill("params", "{} / 6 {}", "flops", "tokens")
-    fill("flops", "6 × {} × {}", "params", "tokens")
+        fill("tokens", "{}/(6×{})", "flop_budget", "params")
+    fill("params", "{}/(6×{})", "flops", "tokens")
+    fill("flops", "6×{}×{}", "params", "tokens")
     _check_units(part)
 
 
 def _check_accumulation(part: Assigned) -> None:
     frame = part.frame
-    if "batch_size" not in frame or any(
-        role in frame for role in ("batch_tokens", "tokens", "flops")
-    ):
+    if "batch_size" not in frame or {"batch_tokens", "tokens", "flops"} & set(frame.columns):
         return
     origin = part.origins["batch_size"][0]
     for name in frame.columns:
@@ -86,13 +86,11 @@ def _check_units(part: Assigned) -> None:
         role, example = "tokens", "tokens (B)' or 'flops (PFLOP)"
     else:
         return
+    longest = f" and the longest run {tokens:.3g} tokens" if tokens > 0 else ""
     raise InputError(
-        f"{part.source}: the largest model has {params:.3g} parameters"
-        + (f" and the longest run {tokens:.3g} tokens" if tokens > 0 else "")
-        + (
-            f", so a column has another unit. Put it in the header, as in '{example}', or name "
-            f"another column with --column {role}=NAME."
-        )
+        f"{part.source}: the largest model has {params:.3g} parameters{longest}, so a column has "
+        f"another unit. Put it in the header, as in '{example}', or name another column with "
+        f"--column {role}=NAME."
     )
 
 

@@ -68,15 +68,10 @@ def _repeated(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> float:
 
 
 def _split_by_settings(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> np.ndarray:
-    """By each column that parts rows of the same step. A scheduled rate, which would shatter a run,
-    does not.
-    """
-    repeated = _repeated(frame, groups, progress)
-    for name in (
-        [*(role for role in SETTING_ROLES if role in frame), *numeric_labels(frame)]
-        if repeated
-        else ()
-    ):
+    """By each column that parts rows of the same step, unless it shatters runs as a rate may."""
+    if not (repeated := _repeated(frame, groups, progress)):
+        return groups
+    for name in [*(role for role in SETTING_ROLES if role in frame), *numeric_labels(frame)]:
         finer = codes(frame.assign(group=groups), ["group", name])
         if (
             len(np.unique(finer)) <= len(frame) / 3

@@ -13,43 +13,18 @@ from isoflop.runs.roles import matches, words
 MAX_LOSS = 20
 
 _LOSS_WORDS = {
-    "loss",
-    "losses",
-    "nll",
-    "xent",
-    "crossentropy",
-    "entropy",
-    "ce",
-    "valloss",
-    "trainloss",
+    *("loss", "losses", "valloss", "trainloss"),
+    *("nll", "xent", "crossentropy", "entropy", "ce"),
 }
 # With one of these a column is another quantity: a part of the loss, or a statistic of it.
 _OTHER_WORDS = {
-    *("kind", "scale", "z", "aux", "weight", "coef", "se", "std", "stderr", "ppl", "perplexity"),
-    *(
-        "grad",
-        "fn",
-        "function",
-        "time",
-        "runtime",
-        "vs",
-        "max",
-        "balancing",
-        "sum",
-        "weights",
-        "fraction",
-    ),
+    *("kind", "scale", "z", "aux", "balancing", "weight", "weights", "coef", "fraction", "grad"),
+    *("se", "std", "stderr", "max", "sum", "ppl", "perplexity"),
+    *("fn", "function", "time", "runtime", "vs"),
 }
 _VAL_WORDS = {
-    "val",
-    "valid",
-    "validation",
-    "eval",
-    "evaluation",
-    "test",
-    "holdout",
-    "dev",
-    "valloss",
+    *("val", "valid", "validation", "valloss"),
+    *("eval", "evaluation", "test", "holdout", "dev"),
 }
 _TRAIN_WORDS = {"train", "training", "trainloss"}
 
@@ -80,6 +55,7 @@ def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | Non
     smoothed = [name for name in candidates if {"smooth", "smoothed"} & set(words(name))]
     # Lightning logs the same loss by step and by epoch.
     train = [name for name in train if "epoch" not in words(name)] or train
+    has_steps = any(role == "step" for name in frame for role, _ in matches(name))
 
     chosen: dict[str, str | None]
     if len(candidates) == 1:
@@ -87,11 +63,7 @@ def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | Non
     elif len(val) == 1:
         beside = plain or train
         chosen = {val[0]: "val", beside[0]: "train"} if len(beside) == 1 else {val[0]: "val"}
-    elif (
-        len(smoothed) == 1
-        and not val
-        and "step" not in {role for name in frame for role, _ in matches(name)}
-    ):
+    elif len(smoothed) == 1 and not val and not has_steps:
         # Beside a smoothed final loss, the plain one is a single batch's.
         chosen = {smoothed[0]: None}
     elif len(plain) == 1:
@@ -124,8 +96,4 @@ def _candidates(frame: pd.DataFrame) -> list[str]:
 
 def is_implausible(losses: pd.Series) -> bool:
     typical = pd.to_numeric(losses.iloc[-1000:], errors="coerce").to_numpy(float, na_value=np.nan)
-    return (
-        bool(np.mean(typical > MAX_LOSS) > 0.9 * np.mean(~np.isnan(typical)) > 0)
-        if len(typical)
-        else False
-    )
+    return bool(np.sum(typical > MAX_LOSS) > 0.9 * np.sum(~np.isnan(typical)))

@@ -11,16 +11,8 @@ from isoflop.units import DecimalMark, readings
 _BLANK = {"", "-", "–", "—", "?", "na", "n/a", "#n/a", "none", "null", "<na>"}
 # What trainers and spreadsheets write for a measurement that went wrong.
 _BROKEN = {
-    "nan",
-    "-nan",
-    "inf",
-    "+inf",
-    "-inf",
-    "infinity",
-    "-infinity",
-    "#num!",
-    "#div/0!",
-    "diverged",
+    *("nan", "-nan", "inf", "+inf", "-inf", "infinity", "-infinity"),
+    *("#num!", "#div/0!", "diverged"),
 }
 
 

@@ -52,14 +52,8 @@ COUNT_ROLES = (
 )
 # What tells one configuration of a size from another.
 SETTING_ROLES = (
-    "depth",
-    "width",
-    "seq_len",
-    "batch_tokens",
-    "batch_size",
-    "lr",
-    "beta2",
-    "schedule",
+    *("depth", "width", "seq_len"),
+    *("batch_tokens", "batch_size", "lr", "beta2", "schedule"),
 )
 
 _NAMES = {role: names.split() for role, names in ALIASES.items()}
@@ -72,6 +66,7 @@ _UNITS = {
     **dict.fromkeys(("eflop", "eflops"), 1e18),
     "pfdays": 8.64e19,
 }
+_LOSS_KINDS = {"training": "train"} | dict.fromkeys(("validation", "valid", "eval", "test"), "val")
 _SCALED_ROLES = ("params", "tokens", "flops", "flop_budget", "batch_tokens", "warmup_tokens")
 # Prefixes under which trackers file a run's own settings and counters.
 _NAMESPACES = re.compile(
@@ -107,7 +102,8 @@ def matches(name: str) -> tuple[tuple[str, int], ...]:
     for role, names in _NAMES.items():
         # `model.name` names no run.
         spellings = [whole] if role == "run" else [whole, "".join(words(bare))]
-        spellings += [without_unit] * (role in _SCALED_ROLES)
+        if role in _SCALED_ROLES:
+            spellings.append(without_unit)
         found += [(role, names.index(spelling)) for spelling in spellings if spelling in names][:1]
     return tuple(found)
 
@@ -121,13 +117,7 @@ def tidy_label(role: str, label: object, place: str) -> str | None:
         return text or None
     text = "-".join(words(text))
     if role == "loss_kind":
-        text = {
-            "training": "train",
-            "validation": "val",
-            "valid": "val",
-            "eval": "val",
-            "test": "val",
-        }.get(text, text)
+        text = _LOSS_KINDS.get(text, text)
     allowed = {"loss_kind": ("train", "val"), "size_convention": SIZE_CONVENTIONS}.get(role)
     if allowed and text not in allowed:
         raise InputError(f"{place}: '{label}' is not a {role}. {did_you_mean(text, allowed)}")

@@ -23,20 +23,8 @@ _GENERIC = re.compile(
 )
 # Never logs, and often large.
 _SKIPPED_ENDINGS = {
-    ".pt",
-    ".pth",
-    ".bin",
-    ".ckpt",
-    ".safetensors",
-    ".npy",
-    ".py",
-    ".sh",
-    ".md",
-    ".yaml",
-    ".yml",
-    ".toml",
-    ".png",
-    ".html",
+    *(".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".npy"),
+    *(".py", ".sh", ".md", ".yaml", ".yml", ".toml", ".png", ".html"),
 }
 
 
@@ -46,11 +34,8 @@ def read_sources(
     logs: list[Log] = []
     for source in sources:
         if hasattr(source, "columns"):
-            logs.append(
-                read_frame(
-                    source, f"data frame {len(logs) + 1}" if len(sources) > 1 else "the data frame"
-                )
-            )
+            name = f"data frame {len(logs) + 1}" if len(sources) > 1 else "the data frame"
+            logs.append(read_frame(source, name))
         elif not isinstance(source, str | os.PathLike):
             raise InputError(f"Runs are paths or data frames, not {type(source).__name__}.")
         elif (path := Path(source).expanduser()).is_dir():
@@ -131,11 +116,8 @@ def _name_runs(logs: list[Log]) -> None:
     paths = []
     for log in logs:
         path = Path(log.source).absolute()
-        path = (
-            path.with_name(re.sub(r"(?:\.[a-zA-Z]{2,7})?(?:\.gz)?$", "", path.name) or path.name)
-            if path.name
-            else path
-        )
+        if stem := re.sub(r"(?:\.[a-zA-Z]{2,7})?(?:\.gz)?$", "", path.name):
+            path = path.with_name(stem)
         while _GENERIC.fullmatch(path.name):
             path = path.parent
         paths.append(path)

@@ -40,7 +40,7 @@ def split_arms(table: Table) -> list[tuple[Table, Table]]:
             _set(settings, key, value)
         short = {key.rpartition(".")[2]: value for key, value in chosen.items()}
         short = short if len(short) == len(chosen) else chosen
-        label = " ".join([name] * bool(name) + [f"{key}={value}" for key, value in short.items()])
+        label = " ".join(filter(None, [name, *(f"{key}={value}" for key, value in short.items())]))
         columns = {
             key: value
             for key, value in short.items()

@@ -7,12 +7,12 @@ further. So all of a study's state is in its results, and it can be stopped anyw
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from isoflop.corpus.tokens import Corpus
-from isoflop.files import read_json
 from isoflop.runs.load import read
 from isoflop.runs.readers import study_layout as layout
 from isoflop.runs.table import RunTable
@@ -32,11 +32,25 @@ class Request(NamedTuple):
     flops: float
     stage: str
 
+    @property
+    def tokens(self) -> int:
+        return self.step * self.run.batch_tokens
+
 
 @dataclass(frozen=True)
 class Result:
     loss: float
     seconds: float = 0.0
+
+
+def _read_results(run_folder: Path) -> tuple[dict[int, Result], bool]:
+    """A run's validations by step, and whether it diverged."""
+    results = {
+        record["step"]: Result(record["loss"], record.get("seconds", 0.0))
+        for record in layout.read_losses(run_folder)
+        if record["loss_kind"] == "val"
+    }
+    return results, layout.has_diverged(run_folder)
 
 
 class Ledger:
@@ -47,7 +61,7 @@ class Ledger:
         self.requests: dict[Request, None] = {}
         self.notes: list[str] = []
         self.extra_columns: dict[Run, dict[str, float]] = {}
-        self._results: dict[Run, dict[int, Result]] = {}
+        self._stored: dict[Run, tuple[dict[int, Result], bool]] = {}
         self._imagined: dict[Request, Result] = {}
 
     def ask(self, requests: list[Request], guesses: list[float] | None = None) -> None:
@@ -55,7 +69,7 @@ class Ledger:
         self.requests |= dict.fromkeys(requests)
         for request, guess in zip(requests, guesses or [0.0] * len(requests), strict=True):
             size = request.run.shape.size()
-            tokens = request.step * request.run.batch_tokens
+            tokens = request.tokens
             # A surface whose optimum lies at 20 tokens a parameter.
             self._imagined[request] = Result(2 + 100 * ((20 * size) ** -0.3 + tokens**-0.3) + guess)
 
@@ -70,19 +84,12 @@ class Ledger:
         """A diverged run's loss is infinite."""
         if self.imagine:
             return self._imagined.get(request)
-        if (run := request.run) not in self._results:
-            path = self.study.folder / layout.RUNS / run.id
-            records = (
-                record for record in layout.read_losses(path) if record["loss_kind"] == "val"
+        if request.run not in self._stored:
+            self._stored[request.run] = _read_results(
+                self.study.folder / layout.RUNS / request.run.id
             )
-            self._results[run] = {
-                r["step"]: Result(r["loss"], r.get("seconds", 0.0)) for r in records
-            }
-            if (path / layout.RUN).exists() and read_json(path / layout.RUN, layout.FORMAT)[
-                "outcome"
-            ] == "diverged":
-                self._results[run][-1] = Result(math.inf)
-        return self._results[run].get(request.step) or self._results[run].get(-1)
+        results, has_diverged = self._stored[request.run]
+        return results.get(request.step) or (Result(math.inf) if has_diverged else None)
 
     def jobs(self, *more: Request) -> list[Job]:
         steps: dict[Run, dict[int, float]] = {}
@@ -115,17 +122,16 @@ class Ledger:
         """The validation losses so far. Raises `InputError` if there are none."""
         rows = [
             {
-                "run": run.id,
-                "step": step,
-                "tokens": step * run.batch_tokens,
-                "flop_budget": flops,
-                "stage": stage,
+                "run": request.run.id,
+                "step": request.step,
+                "tokens": request.tokens,
+                "flop_budget": request.flops,
+                "stage": request.stage,
                 "loss": result.loss,
                 "loss_kind": "val",
-                **self.columns(run),
+                **self.columns(request.run),
             }
             for request in self.requests
             if (result := self.result(request))
-            for run, step, flops, stage in [request]
         ]
         return read(pd.DataFrame(rows))

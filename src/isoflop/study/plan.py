@@ -53,7 +53,7 @@ def make_plan(
             go_through(ledger, partial(counted, ledger.study))
         except NotYet:
             is_whole = False
-        longest = max(ledger.requests, key=lambda request: request.step * request.run.batch_tokens)
+        longest = max(ledger.requests, key=lambda request: request.tokens)
         check_corpus(ledger.study, ledger.corpus, longest)
     plan = Plan(study, ledgers, is_whole)
     if len(plan.jobs) > MAX_RUNS:

@@ -20,25 +20,21 @@ def token_folder(study: Study) -> Path | None:
     settings = study.corpus
     if not settings.text and not settings.token_files:
         return settings.tokens
-    own_text = [source for source in settings.text + settings.token_files if source != BUILTIN]
-    tokenizer = Path(settings.tokenizer or "")
-    files = find_files(
-        [*own_text, tokenizer] if settings.tokenizer and tokenizer.exists() else own_text
-    )
+    sources = [source for source in settings.text + settings.token_files if source != BUILTIN]
+    tokenizer: str | int | None = settings.tokenizer or study.models.vocab_size
+    if settings.tokenizer and Path(settings.tokenizer).exists():
+        # A file counts as the text does, and its absolute path not at all.
+        sources.append(settings.tokenizer)
+        tokenizer = True
     results = study.folder.resolve()
-    decisive = [
-        BUILTIN in settings.text,
-        # A touched file is tokenized again; if its tokens are the same, so are the runs' ids.
-        [
-            (os.path.relpath(path, study.base), path.stat().st_size, path.stat().st_mtime_ns)
-            for path in files
-            if results not in path.resolve().parents
-        ],
-        settings.tokenizer
-        if not tokenizer.exists()
-        else bool(settings.tokenizer) or study.models.vocab_size,
-        settings.model_dump(include={"dtype", "text_field", "holdout_fraction", "max_tokens"}),
+    # A touched file is tokenized again; if its tokens are the same, so are the runs' ids.
+    files = [
+        (os.path.relpath(path, study.base), path.stat().st_size, path.stat().st_mtime_ns)
+        for path in find_files(sources)
+        if results not in path.resolve().parents
     ]
+    rules = settings.model_dump(include={"dtype", "text_field", "holdout_fraction", "max_tokens"})
+    decisive = [BUILTIN in settings.text, files, tokenizer, rules]
     digest = hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()
     return study.folder / "tokens" / digest[:10]
 

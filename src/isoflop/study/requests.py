@@ -136,11 +136,9 @@ def _available(corpus: Corpus, seq_len: int) -> int:
 
 
 def fits_corpus(study: Study, corpus: Corpus | None, request: Request) -> bool:
-    tokens = request.step * request.run.batch_tokens
-    return (
-        not corpus
-        or tokens <= _available(corpus, request.run.shape.seq_len) * study.corpus.max_epochs
-    )
+    if not corpus:
+        return True
+    return request.tokens <= _available(corpus, request.run.shape.seq_len) * study.corpus.max_epochs
 
 
 def check_corpus(study: Study, corpus: Corpus | None, longest: Request) -> None:
@@ -153,7 +151,7 @@ def check_corpus(study: Study, corpus: Corpus | None, longest: Request) -> None:
             f"{corpus.vocab_size:,}. Raise it, or leave it out."
         )
     if not fits_corpus(study, corpus, longest):
-        needed = longest.step * longest.run.batch_tokens
+        needed = longest.tokens
         available = _available(corpus, shape.seq_len)
         raise InputError(
             f"The longest run needs {needed:,} tokens, but the corpus has {available:,}"

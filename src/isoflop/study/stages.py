@@ -196,7 +196,7 @@ def _final_check(ledger: Ledger, study: Study, like: Shape, counted: Counter) ->
     )
     if not fits_corpus(study, ledger.corpus, request):
         problem = (
-            f"The final check needs {request.step * request.run.batch_tokens:,} tokens, more than "
+            f"The final check needs {request.tokens:,} tokens, more than "
             "the corpus has. Lower check.factor, or raise corpus.max_epochs."
         )
         if ledger.imagine:

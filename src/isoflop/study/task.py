@@ -41,8 +41,10 @@ def cpu_cores() -> int:
 
 
 def make_tasks(plan: Plan) -> list[Task]:
-    """The method follows from the whole plan and not from what is left of it, so that a study that
-    was interrupted computes exactly as one that was not."""
+    """A task for each job, also for those that are done.
+
+    The method follows from the whole plan, so an interruption does not change how runs compute.
+    """
     study, settings = plan.study, plan.study.launch
     seconds: Counter[int] = Counter()
     for job in plan.jobs:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 
 from isoflop.accounting import Shape
 from isoflop.errors import InputError
@@ -43,84 +44,76 @@ def tune(ledger: Ledger, shapes: list[Shape]) -> Study:
     """The study with its rate, batch size and β₂ replaced by the sweep's laws."""
     study = ledger.study
     assert study.tuning
-    settings = study.tuning
-    swept = sweep_shapes(shapes, study.tuning)
-    # The sweep is the same whatever the schedule and size convention, so arms can share its runs.
-    plain = study.model_copy(update={"schedule": SCHEDULE})
-
-    def request(source: Study, shape: Shape, seed: int, stage: str) -> Request:
-        return request_at(
-            source, ledger.corpus, shape, settings.tokens_per_param * shape.size(), seed, stage
-        )
-
-    def measure(shape: Shape, start: Setting, trials: list[Setting]) -> list[float]:
-        possible = {}
-        for trial in trials:
-            values = {
-                "lr": LATTICE_LR * 2.0 ** trial[0],
-                "batch_size": 2.0 ** trial[1],
-                "beta2": settings.beta2[trial[2]],
-            }
-            if (
-                trial[1] >= 0
-                and (asked := request(_with(plain, values), shape, study.seeds[0], "sweep")).step
-                >= MIN_SWEEP_STEPS
-            ):
-                possible[trial] = asked
-        if not all(fits_corpus(study, ledger.corpus, asked) for asked in possible.values()):
-            raise InputError(
-                f"The corpus is too small to tune {count(shape.size())} parameters. Add text, or "
-                "lower tuning.sizes."
-            )
-        guesses = [0.02 * math.dist(trial, start) ** 2 for trial in possible]
-        losses = dict(zip(possible, ledger.losses(list(possible.values()), guesses), strict=True))
-        return [losses.get(trial, math.inf) for trial in trials]
-
-    best = _start(study, swept[0], len(settings.beta2))
+    settings, swept = study.tuning, sweep_shapes(shapes, study.tuning)
+    best = _start(study, settings, swept[0])
     for previous, shape in zip([swept[0], *swept], swept, strict=False):
         # The paper's batch law, N^0.7, says about where the next size's optimum lies.
         start = (best[0], best[1] + round(0.7 * math.log2(shape.size() / previous.size())), best[2])
-        best = SEARCHES[settings.search](start, len(settings.beta2), partial(measure, shape, start))
+        measure = partial(_measure, ledger, settings, shape, start)
+        best = SEARCHES[settings.search](start, len(settings.beta2), measure)
 
-    sizes = [shape.size() for shape in swept]
-    foreseen = _as_settings(_laws(ledger, sizes[-2]))
-    check = request(_with(plain, foreseen), swept[-1], study.seeds[0], "sweep-check")
-    laws = _laws(ledger, sizes[-1])
-    values = _as_settings(laws)
+    foreseen = _as_settings(_laws(ledger, swept[-2].size()))
+    laws = _laws(ledger, swept[-1].size())
     ledger.notes.append(f"The sweep gives lr = {laws.lr}, and batch size = {laws.batch_size}.")
-    ledger.ask([check])
+    ledger.ask([check := _request(ledger, foreseen, swept[-1], "sweep-check")])
     if result := ledger.result(check):
         excess = result.loss - min(loss for _, _, loss in laws.optima[-1].trials)
         ledger.notes.append(
-            f"At {count(sizes[-1])} parameters, the smaller sizes' laws give a loss of "
+            f"At {count(swept[-1].size())} parameters, the smaller sizes' laws give a loss of "
             f"{excess:+.3f} against that size's best trial."
         )
-    repeats = (
-        [study.seeds[0] + number for number in range(settings.repeats)]
-        if settings.repeats > 1
-        else []
-    )
-    ledger.ask(
-        [
-            request(_with(plain, values), shape, seed, "noise")
-            for shape in swept[:-1]
-            for seed in repeats
-        ]
-    )
+
+    values = _as_settings(laws)
+    if settings.repeats > 1:
+        repeats = product(swept[:-1], range(settings.repeats))
+        ledger.ask([_request(ledger, values, shape, "noise", repeat) for shape, repeat in repeats])
     return _with(study, values)
+
+
+def _request(
+    ledger: Ledger, values: Mapping[str, object], shape: Shape, stage: str, repeat: int = 0
+) -> Request:
+    """The same whatever the study's schedule and size convention, so that arms share a sweep."""
+    study = _with(ledger.study, values).model_copy(update={"schedule": SCHEDULE})
+    assert study.tuning
+    tokens = study.tuning.tokens_per_param * shape.size()
+    return request_at(study, ledger.corpus, shape, tokens, study.seeds[0] + repeat, stage)
+
+
+def _measure(
+    ledger: Ledger, settings: TuningSettings, shape: Shape, start: Setting, trials: list[Setting]
+) -> list[float]:
+    possible = {}
+    for lr, batch, beta2 in trials:
+        if batch < 0:
+            continue
+        values = {
+            "lr": LATTICE_LR * 2.0**lr,
+            "batch_size": 2.0**batch,
+            "beta2": settings.beta2[beta2],
+        }
+        if (request := _request(ledger, values, shape, "sweep")).step >= MIN_SWEEP_STEPS:
+            possible[lr, batch, beta2] = request
+    if not all(fits_corpus(ledger.study, ledger.corpus, asked) for asked in possible.values()):
+        raise InputError(
+            f"The corpus is too small to tune {count(shape.size())} parameters. Add text, or "
+            "lower tuning.sizes."
+        )
+    guesses = [0.02 * math.dist(trial, start) ** 2 for trial in possible]
+    losses = dict(zip(possible, ledger.losses(list(possible.values()), guesses), strict=True))
+    return [losses.get(trial, math.inf) for trial in trials]
 
 
 def _with(study: Study, values: Mapping[str, object]) -> Study:
     return study.model_copy(update={"optimizer": study.optimizer.model_copy(update=values)})
 
 
-def _start(study: Study, shape: Shape, beta2s: int) -> Setting:
+def _start(study: Study, settings: TuningSettings, shape: Shape) -> Setting:
     """The lattice point nearest to the study's own settings, which by default are the recipe's."""
     run = request_at(study, None, shape, 1, 0, "sweep").run
     lr = min(value_at(study.optimizer.lr, shape.size()), MAX_START_LR)
-    assert study.tuning
     # The search needs room above its start.
-    most = study.tuning.tokens_per_param * shape.size() / shape.seq_len / (4 * MIN_SWEEP_STEPS)
+    most = settings.tokens_per_param * shape.size() / shape.seq_len / (4 * MIN_SWEEP_STEPS)
     if most < 1:
         raise InputError(
             f"A sweep's run of {count(shape.size())} parameters would have too few steps. Raise "
@@ -129,7 +122,7 @@ def _start(study: Study, shape: Shape, beta2s: int) -> Setting:
     return (
         round(math.log2(lr / LATTICE_LR)),
         round(math.log2(min(run.batch_size, most))),
-        beta2s // 2,
+        len(settings.beta2) // 2,
     )
 
 

@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 from pathlib import Path
+from typing import Any
 
 from safetensors.torch import save_file
 
@@ -17,9 +18,7 @@ from isoflop.training.model import ROTARY_BASE
 
 
 def export(run_folder: Path, out: Path) -> list[str]:
-    """Write the last checkpoint's weights, the configuration and the tokenizer; returns their
-    names.
-    """
+    """Write the last checkpoint's weights, configuration and tokenizer; returns their names."""
     if not (run_folder / layout.RUN).is_file():
         raise InputError(
             f"{run_folder} is not a run. Name a folder such as my.study/runs/ID; `isoflop status` "
@@ -34,8 +33,6 @@ def export(run_folder: Path, out: Path) -> list[str]:
             f"{run_folder} has no checkpoint. Train it with launch.keep_checkpoints above 0."
         )
     _, state, position = found
-    settings = stored["settings"]
-    shape = Shape(**{name: value for name, value in settings["shape"].items() if name != "sizes"})
     with replacing(out / "model.safetensors") as scratch:
         weights = {
             name.removeprefix("model."): value
@@ -43,28 +40,32 @@ def export(run_folder: Path, out: Path) -> list[str]:
             if name.startswith("model.")
         }
         save_file(weights, scratch, {"format": "pt"})
-    config = {
+    config = _config(stored["settings"], position.step)
+    (out / "config.json").write_text(json.dumps(config, indent=1) + "\n", encoding="utf-8")
+    written = ["model.safetensors", "config.json"]
+    if (tokenizer := run_folder / (stored.get("tokens") or "") / TOKENIZER).is_file():
+        shutil.copyfile(tokenizer, out / TOKENIZER)
+        written.append(TOKENIZER)
+    return written
+
+
+def _config(settings: dict[str, Any], step: int) -> dict[str, Any]:
+    """Under OpenLM's names."""
+    shape = Shape(**{name: value for name, value in settings["shape"].items() if name != "sizes"})
+    config: dict[str, Any] = {
         "hidden_dim": shape.width,
         "n_layers": shape.depth,
         "n_heads": shape.heads,
         "seq_len": shape.seq_len,
         "vocab_size": shape.vocab_size,
     }
-    architecture = {
-        "ffn_dim": shape.ffn_width,
-        "ffn_type": "swiglu",
-        "qk_norm": True,
-        "weight_tying": False,
-        "rotary_base": ROTARY_BASE,
-    }
-    trained = {
-        "step": position.step,
-        "tokens": position.step * settings["batch_size"] * shape.seq_len,
-        "training": settings,
-    }
-    content = config | ({} if settings.get("model_factory") else architecture) | trained
-    (out / "config.json").write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
-    tokenizer = run_folder / (stored.get("tokens") or "") / TOKENIZER
-    if tokenizer.is_file():
-        shutil.copyfile(tokenizer, out / TOKENIZER)
-    return ["model.safetensors", "config.json"] + [TOKENIZER] * tokenizer.is_file()
+    if not settings.get("model_factory"):
+        config |= {
+            "ffn_dim": shape.ffn_width,
+            "ffn_type": "swiglu",
+            "qk_norm": True,
+            "weight_tying": False,
+            "rotary_base": ROTARY_BASE,
+        }
+    tokens = step * settings["batch_size"] * shape.seq_len
+    return config | {"step": step, "tokens": tokens, "training": settings}

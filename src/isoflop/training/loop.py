@@ -42,7 +42,7 @@ def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> 
     trunk = _resume(learner, folder.path, schedule.branch_step(missing[0])) or Position()
     # Time before an interruption still counts, unless a validation has already logged it.
     was_logged = trunk.step in map(schedule.branch_step, job.budgets.keys() - set(missing))
-    measured_at = time.monotonic() - trunk.unlogged_seconds * (not was_logged)
+    measured_at = time.monotonic() - (0 if was_logged else trunk.unlogged_seconds)
 
     def checked(loss: float, step: int) -> float:
         if not loss < DIVERGED * math.log(job.run.shape.vocab_size):
@@ -93,7 +93,8 @@ def train(task: Task, team: Team, log: Log, should_stop: Callable[[], bool]) -> 
                 )
                 save(branch, place)
             loss, standard_error = learner.validate(holdout)
-            seconds = -measured_at + (measured_at := time.monotonic())
+            seconds = time.monotonic() - measured_at
+            measured_at += seconds
             log(
                 target,
                 "val",

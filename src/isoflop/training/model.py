@@ -98,9 +98,7 @@ class Transformer(nn.Module):
                 nn.init.trunc_normal_(weight, std=std, a=-3 * std, b=3 * std, generator=generator)
 
     def features(self, tokens: Tensor, call: Callable[..., Tensor] = Block.__call__) -> Tensor:
-        """What the head reads. `call` runs a block: plainly, compiled, or without keeping
-        activations.
-        """
+        """What the head reads. `call` runs a block: plainly, compiled, or with recomputation."""
         cos, sin = self.cos[: tokens.shape[1]], self.sin[: tokens.shape[1]]
         x = self.tok_embeddings(tokens)
         for layer in self.layers:

@@ -42,14 +42,15 @@ class Optimizer:
 
     def state(self) -> dict[str, torch.Tensor]:
         """Plain numbers are stored as tensors under a name that ends in `#`."""
-        return {
-            f"{index}.{key}" + "#" * (not torch.is_tensor(value)): value
-            if torch.is_tensor(value)
-            else torch.tensor(value, dtype=torch.float64 if isinstance(value, float) else None)
-            for index, entries in self.inner.state_dict()["state"].items()
-            for key, value in entries.items()
-            if value is not None
-        }
+        tensors = {}
+        for index, entries in self.inner.state_dict()["state"].items():
+            for key, value in entries.items():
+                if torch.is_tensor(value):
+                    tensors[f"{index}.{key}"] = value
+                elif value is not None:
+                    dtype = torch.float64 if isinstance(value, float) else None
+                    tensors[f"{index}.{key}#"] = torch.tensor(value, dtype=dtype)
+        return tensors
 
     def restore(self, stored: dict[str, torch.Tensor]) -> None:
         state: dict[int, dict[str, Any]] = {}

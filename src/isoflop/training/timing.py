@@ -18,9 +18,7 @@ TIMED_SECONDS = 0.2
 
 
 def job_seconds(jobs: list[Job], method: Method, device: torch.device) -> list[float]:
-    """Each job's time without `torch.compile`, as a cost for each layer and step plus one for each
-    FLOP.
-    """
+    """Each job's time without `torch.compile`: a cost for each layer of a step, and one a FLOP."""
 
     def work(run: Run) -> tuple[float, float]:
         return run.shape.depth + 1, run.shape.flops(run.batch_tokens, "with-attention")

@@ -22,8 +22,7 @@ UNLIKELY_BEND = 0.1 / np.sqrt(np.log(1e4))
 UNLIKELY_LOSS_SCATTER = 0.01
 _RESIDUAL_GROUPS = 12
 _PRIOR_MEAN = 1 / -np.log(0.05)
-# Multiples of the prior's mean at which the posterior is evaluated; data can reach far into its
-# tail.
+# The posterior is evaluated at these multiples of the prior's mean, far into its tail.
 _GRID = np.geomspace(0.1, 30, 12)
 
 
@@ -42,9 +41,7 @@ def posterior_scales(
     rng: np.random.Generator,
     draws: int,
 ) -> tuple[Floats, Floats]:
-    """Draws of the scatter and the bend's rate, by restricted likelihood: `design` is projected
-    out.
-    """
+    """Draws of the scatter and the bend's rate, from the likelihood with `design` taken out."""
     multiples = np.array(np.meshgrid(_GRID, _GRID)).reshape(2, -1)
     scatter, bend = multiples * _PRIOR_MEAN * np.array(unlikely)[:, None]
     log_weight = (np.log(multiples) - multiples).sum(axis=0)
@@ -87,12 +84,10 @@ def loss_errors(
     )
     errors = noisy - noisy.mean(axis=1, keepdims=True) + scatter * rng.standard_normal(noisy.shape)
     # The law's own curvature takes up a bend inside the data and carries it on, so refits see one.
-    paths = (
-        bend
-        * rng.multivariate_normal(
-            np.zeros(len(x)), bend_covariance(x), draws, method="eigh", check_valid="ignore"
-        ).T
+    unit_paths = rng.multivariate_normal(
+        np.zeros(len(x)), bend_covariance(x), draws, method="eigh", check_valid="ignore"
     )
+    paths = bend * unit_paths.T
     line = np.vander(x - x.mean(), 2)
     paths -= line @ np.linalg.lstsq(line, paths)[0]
     return errors + paths, Spread.of(x, _measuring(errors, rng), bend * rng.standard_normal(draws))

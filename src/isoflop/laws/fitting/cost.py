@@ -63,14 +63,11 @@ def accuracy_by_cost(
     runs = _runs(frame)
     paid = flops * frame["seeds"].to_numpy() * useful
     x, y = np.log([o.flops for o in used]), np.log([o.params.value for o in used])
-    return tuple(
-        Accuracy(
-            used[m - 1].flops,
-            _paid(runs, paid * (flops <= used[m - 1].flops)),
-            law.exponent,
-            float(
-                np.sqrt(np.mean(np.expm1(law.level[0] + law.slope[0] * (x - law.centre) - y) ** 2))
-            ),
+    results = []
+    for first, law in laws.items():
+        top = used[first - 1].flops
+        error = np.sqrt(np.mean(np.expm1(law.line(x) - y) ** 2))
+        results.append(
+            Accuracy(top, _paid(runs, paid * (flops <= top)), law.exponent, float(error))
         )
-        for m, law in laws.items()
-    )
+    return tuple(results)

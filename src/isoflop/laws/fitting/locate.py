@@ -53,9 +53,8 @@ def envelope(points: Points, log_loss: Floats, rows: slice) -> tuple[Floats, Flo
         return np.full(len(log_loss), np.nan), log_loss[:, rows].min(axis=1)
     best = np.array(sizes)[np.argmin(curves, axis=0)]
     # Where an outermost size is lowest throughout, the mean must be exactly that size.
-    return np.where(np.ptp(best, axis=1) > 0, best.mean(axis=1), best[:, 0]), np.min(
-        curves, axis=0
-    ).mean(axis=1)
+    log_size = np.where(np.ptp(best, axis=1) > 0, best.mean(axis=1), best[:, 0])
+    return log_size, np.min(curves, axis=0).mean(axis=1)
 
 
 LOCATORS: dict[str, Locator] = {"akima": akima, "parabola": parabola, "envelope": envelope}

@@ -27,9 +27,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Optimum:
-    """One budget's best size. A budget that is not `used` has a `reason` and its best measured
-    point.
-    """
+    """One budget's best size. If it is not `used`: its best measured point, and a `reason`."""
 
     flops: float
     params: Estimate
@@ -105,12 +103,8 @@ def _optimum(
             Estimate(values[best], min(values), max(values))
             for values in (curve.params, curve.tokens, curve.loss)
         )
-        return (
-            Optimum(flops, params, tokens, lowest, None, False, reason, curve),
-            x[:0],
-            x[:0],
-            x[:0],
-        )
+        unused = Optimum(flops, params, tokens, lowest, None, False, reason, curve)
+        return unused, x[:0], x[:0], x[:0]
 
     if minima is None:
         return dropped(f"only {plural(len(x), 'size')}; {MIN_SIZES} are needed")

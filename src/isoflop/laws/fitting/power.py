@@ -48,6 +48,10 @@ class PowerLaw:
     def coefficient(self) -> Estimate:
         return _exp(self.level - self.slope * self.centre)
 
+    def line(self, log_x: Floats) -> Floats:
+        """The estimate of log y."""
+        return self.level[0] + self.slope[0] * (log_x - self.centre)
+
     def log_draws(self, x: float) -> Floats:
         trend = self.level + self.slope * (np.log(x) - self.centre)
         return trend + self.spread.draws(np.log(x)) if self.spread else trend
@@ -70,6 +74,6 @@ def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:
 
 def r_squared(law: PowerLaw, x: Floats, y: Floats) -> float:
     """Unweighted, as in the paper's table 1."""
-    residual = y - law.level[0] - law.slope[0] * (x - law.centre)
+    residual = y - law.line(x)
     spread = np.sum((y - y.mean()) ** 2)
     return float(1 - residual @ residual / spread) if spread > 0 else 0.0

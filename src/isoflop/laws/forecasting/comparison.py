@@ -1,6 +1,6 @@
 """Laws side by side: the difference of exponents, and the compute saved at equal loss."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,7 @@ class Comparison(Printable):
                 f"{s.loss:.3f}",
                 scientific(s.baseline_flops),
                 s.multiplier.text(lambda x: f"{count(x)}×"),
-                "extrapolated" * s.extrapolated,
+                "extrapolated" if s.extrapolated else "",
             )
             for s in self.savings
         ]
@@ -98,19 +98,11 @@ def compare_fits(fits: list[Fit], baseline: Fit) -> list[Comparison]:
     comparisons = []
     for fit in sorted(fits, key=lambda fit: fit is not baseline):
         findings = (*notes, *(finding for finding in fit.findings if finding.severity != "info"))
-        difference, savings = None, ()
+        entry = Comparison(fit.group, baseline.group, fit.exponent, None, (), findings)
         if fit is not baseline:
             difference = _difference(fit.params_law.slope, baseline.params_law.slope)
-        comparisons.append(
-            Comparison(
-                fit.group,
-                baseline.group,
-                fit.exponent,
-                difference,
-                _savings(fit, baseline) if difference else savings,
-                findings,
-            )
-        )
+            entry = replace(entry, exponent_difference=difference, savings=_savings(fit, baseline))
+        comparisons.append(entry)
     return comparisons
 
 

@@ -67,13 +67,8 @@ class Prediction(Printable):
 
     def answer(self) -> str:
         rows = self.rows()
-        rows.insert(
-            1,
-            (
-                "depth, width",
-                f"{self.shape.depth}, {self.shape.width} ({count(self.shape.params)})",
-            ),
-        )
+        shape = self.shape
+        rows.insert(1, ("depth, width", f"{shape.depth}, {shape.width} ({count(shape.params)})"))
         if self.compute_overhead:
             rows.append(
                 ("compute against the best", self.compute_overhead.text(lambda x: f"{count(x)}×"))
@@ -83,7 +78,7 @@ class Prediction(Printable):
             lambda flops: scientific(flops) if math.isfinite(flops) else "never"
         )
         lines = [
-            f"For {budget} FLOPs" + ", with 95% intervals" * has_intervals + ":",
+            f"For {budget} FLOPs{', with 95% intervals' if has_intervals else ''}:",
             columns(rows),
         ]
         lines += [wrap(self.hparams.note())] if self.hparams else []

@@ -35,71 +35,79 @@ class Question:
     tokens: float | None = None
     inference_tokens: float | None = None
 
+    def __post_init__(self) -> None:
+        if not 1 <= self._given <= 2 or (self.flops and self.loss):
+            raise InputError(
+                "Ask with a budget (--flops, or --gpus, --gpu and --hours) or a target --loss, "
+                "each optionally with --params or --tokens; or with --params, --tokens or both."
+            )
+        if self.inference_tokens and self.is_constrained:
+            raise InputError(
+                "--inference-tokens chooses the size and the tokens, so neither can be fixed."
+            )
+
+    @property
+    def _given(self) -> int:
+        return sum(map(bool, (self.flops, self.loss, self.params, self.tokens)))
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the answer may lie off the compute-optimal law."""
+        return self._given == 2
+
 
 def answer(fit: "Fit", question: Question) -> Prediction:
-    given = [name for name in ("flops", "loss", "params", "tokens") if getattr(question, name)]
-    if not 1 <= len(given) <= 2 or given == ["flops", "loss"]:
-        raise InputError(
-            "Ask with a budget (--flops, or --gpus, --gpu and --hours) or a target --loss, each "
-            "optionally with --params or --tokens; or with --params, --tokens or both."
-        )
-    params, tokens = question.params, question.tokens
-    is_fixed = len(given) == 2
-    if question.inference_tokens and is_fixed:
-        raise InputError(
-            "--inference-tokens chooses the size and the tokens, so neither can be fixed."
-        )
     log_flops = _log_flops(fit, question)
-    budget, draws = float(np.exp(log_flops[0])), len(log_flops)
+    log_ratio = log_flops - log_flops[0]
+    budget = float(np.exp(log_flops[0]))
     log_product = log_flops - np.log(fit.cost_at(budget))
-    if params or tokens:
-        log_size = np.full(draws, np.log(params)) if params else log_product - np.log(tokens or 1)
+    if question.params:
+        log_size = np.full(len(log_flops), np.log(question.params))
+    elif question.tokens:
+        log_size = log_product - np.log(question.tokens)
     else:
-        log_size = fit.params_law.log_draws(budget)[:draws] + fit.params_law.slope[0] * (
-            log_flops - log_flops[0]
-        )
-    flops, size = _amount(log_flops, question.flops), _amount(log_size, params)
-    length = _amount(log_product - log_size, tokens)
-    overhead, loss = (
-        _fixed_size(fit, budget, size.value) if is_fixed else (None, fit.loss_law.at(budget))
-    )
-    if not question.flops and not question.loss and not is_fixed:  # the budget is uncertain too
-        losses = fit.loss_law.draws(
-            budget, np.exp(log_flops - log_flops[0])[: len(fit.loss_law.floor)]
-        )
-        loss = Estimate.of_draws(losses)
+        at_budget = fit.params_law.log_draws(budget)[: len(log_flops)]
+        log_size = at_budget + fit.params_law.slope[0] * log_ratio
+    params = _amount(log_size, question.params)
+    tokens = _amount(log_product - log_size, question.tokens)
+
+    overhead = None
+    if question.is_constrained:
+        overhead, loss = _fixed_size(fit, budget, params.value)
+    elif question.flops or question.loss:
+        loss = fit.loss_law.at(budget)
+    else:  # the budget is uncertain too
+        shares = np.exp(log_ratio[: len(fit.loss_law.floor)])
+        loss = Estimate.of_draws(fit.loss_law.draws(budget, shares))
+
     best = fit.params_law.at(budget).value
     low, high = fit.valley.offsets_within(NEAR_OPTIMAL_WASTE)
-    aspect_ratio = fit.largest_shape.width / fit.largest_shape.depth
-    shape = shape_near(
-        min(size.value, 1e18),
-        fit.largest_shape,
-        aspect_ratio=aspect_ratio,
-        convention=fit.size_convention or "with-head",
-    )
     extrapolation = float(budget / np.clip(budget, *fit.flops_range))
+    warnings = (finding for finding in fit.findings if finding.severity != "info")
+    served = question.inference_tokens
     return Prediction(
-        flops=flops,
-        params=size,
-        tokens=length,
+        flops=_amount(log_flops, question.flops),
+        params=params,
+        tokens=tokens,
         tokens_per_param=_amount(log_product - 2 * log_size),
         loss=loss,
         near_optimal_params=(float(best * np.exp(low)), float(best * np.exp(high))),
         compute_overhead=overhead,
-        shape=SuggestedShape(
-            shape.depth, shape.width, shape.size(fit.size_convention or "with-head")
-        ),
-        hparams=fit.hparams.predict(size.value, length.value) if fit.hparams else None,
-        inference=_for_inference(fit, budget, question.inference_tokens)
-        if question.inference_tokens
-        else None,
+        shape=_shape(fit, params.value),
+        hparams=fit.hparams.predict(params.value, tokens.value) if fit.hparams else None,
+        inference=_for_inference(fit, budget, served) if served else None,
         extrapolation=extrapolation,
-        findings=(
-            *_cautions(fit, extrapolation, size.value / best),
-            *(f for f in fit.findings if f.severity != "info"),
-        ),
+        findings=(*_cautions(fit, extrapolation, params.value / best), *warnings),
         group=fit.group,
     )
+
+
+def _shape(fit: "Fit", params: float) -> SuggestedShape:
+    like, convention = fit.largest_shape, fit.size_convention or "with-head"
+    shape = shape_near(
+        min(params, 1e18), like, aspect_ratio=like.width / like.depth, convention=convention
+    )
+    return SuggestedShape(shape.depth, shape.width, shape.size(convention))
 
 
 def _solve(rising: Callable[[float], float]) -> float | None:
@@ -180,9 +188,8 @@ def _fixed_size(fit: "Fit", flops: float, params: float) -> tuple[Estimate, Esti
         fit.valley.log_waste(np.log(params) - fit.params_law.log_draws(flops)[:draws]), 50
     )
     if fit.surface:
-        loss = fit.surface.draws(
-            params, flops / fit.cost_at(flops) / params
-        ) * fit.loss_law.scatter(flops)
+        tokens = flops / fit.cost_at(flops) / params
+        loss = fit.surface.draws(params, tokens) * fit.loss_law.scatter(flops)
     else:
         loss = fit.loss_law.draws(flops, np.exp(-waste))
     return Estimate.of_draws(waste).map(np.exp), Estimate.of_draws(loss)

@@ -87,6 +87,8 @@ def without_spikes(points: pd.DataFrame, findings: list[Finding]) -> pd.DataFram
 
 
 def _diverged(rows: pd.DataFrame, others: str) -> list[Finding]:
+    if rows.empty:
+        return []
     places = [f"{count(row.params)} at {scientific(row.flops)} FLOPs" for row in rows.itertuples()]
     message = f"Left out {listing(places, 3)}: the loss is far above that of {others}."
-    return [Finding("diverged", "warning", message, evidence={"rows": len(rows)})] * bool(places)
+    return [Finding("diverged", "warning", message, evidence={"rows": len(rows)})]

@@ -29,9 +29,7 @@ MIN_SEED_DOF = 5
 
 @dataclass(frozen=True, repr=False)
 class Noise(Printable):
-    """One run's standard deviation at given losses: straight between them on log scales, flat
-    outside.
-    """
+    """One run's standard deviation by its loss: straight on log scales, flat beyond the ends."""
 
     losses: tuple[float, ...]
     stds: tuple[float, ...]
@@ -121,9 +119,7 @@ def _roughness(x: Floats, loss: Floats, seeds: Floats) -> tuple[float, float, in
 
 
 def fit_noise(loss: Floats, variance: Floats, dof: Floats, source: str) -> Noise:
-    """The power law in the loss that best explains sample variances, or a constant if it does as
-    well.
-    """
+    """The power law in the loss that explains sample variances, or a constant if that does too."""
     # One run that went wrong must not pass for the noise of all.
     most = np.maximum(25 * np.median(variance), (CEILING * loss) ** 2)
     variance = np.clip(variance, (FLOOR * loss) ** 2, most)

@@ -108,9 +108,8 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
     spent = rows["flops"].to_numpy() / budgets
     # Where most runs spent their budget, the FLOPs are comparable with it, and a shortfall is real.
     comparable = np.mean(np.abs(np.log(spent)) <= NEAREST) >= 0.8
-    if (
-        short := spent < (1 - 2 * NEAREST if comparable else MIN_BUDGET_SHARE * np.median(spent))
-    ).any():
+    short = spent < (1 - 2 * NEAREST if comparable else MIN_BUDGET_SHARE * np.median(spent))
+    if short.any():
         names = f": {listing(rows['run'][short], 3)}" if "run" in rows else ""
         message = (
             f"Left out {plural(int(short.sum()), 'run')} that stopped far short of the "

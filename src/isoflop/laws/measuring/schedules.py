@@ -23,21 +23,16 @@ def mid_schedule(rows: pd.DataFrame, finals: pd.DataFrame) -> list[Finding]:
     known = has(rows, "schedule")
     if not (affected := early & decays(rows) if known else early).any():
         return []
-    share = f"{affected.sum():,} of {len(rows):,} points are checkpoints from the middle of a"
-    return [
-        Finding(
-            "mid-schedule",
-            "warning",
-            f"{share} decaying schedule, not finished runs."
-            if known
-            else f"{share} run. If the learning rate decays, they are not finished runs.",
-            bias="Their losses are too high, most of all early in a run.",
-            remedy="Train with a constant rate, or a schedule for each budget."
-            if known
-            else "If the rate is constant, say so with --set schedule=constant.",
-            evidence={"points": int(affected.sum())},
-        )
-    ]
+    if known:
+        what = "decaying schedule, not finished runs."
+        remedy = "Train with a constant rate, or a schedule for each budget."
+    else:
+        what = "run. If the learning rate decays, they are not finished runs."
+        remedy = "If the rate is constant, say so with --set schedule=constant."
+    number = int(affected.sum())
+    message = f"{number:,} of {len(rows):,} points are checkpoints from the middle of a {what}"
+    bias = "Their losses are too high, most of all early in a run."
+    return [Finding("mid-schedule", "warning", message, bias, remedy, {"points": number})]
 
 
 def unvalidated(table: RunTable, used: pd.DataFrame) -> list[Finding]:
@@ -48,12 +43,10 @@ def unvalidated(table: RunTable, used: pd.DataFrame) -> list[Finding]:
     ends = frame[frame[LEFT_OUT].isna()].groupby("run", observed=True)["tokens"].max()
     reached = used.groupby("run", observed=True)["tokens"].max().reindex(ends.index) / ends
     at_any_step = has(used, "schedule") and not decays(used).any()
+    too_early = (reached < 0.95) & (not at_any_step)
     problems = {
         "no validation loss, and are left out": reached.isna(),
-        "their last validation well before their end, where the loss is still too high": (
-            reached < 0.95
-        )
-        & (not at_any_step),
+        "their last validation well before their end, where the loss is still too high": too_early,
     }
     return [
         Finding(

@@ -83,11 +83,9 @@ def fit_hparams(
     tuned, used, laws = _laws(lowest, window, model, interval, seed)
     if not any(laws):
         edges = [count(params) for (params, _), best in tuned.items() if best.one_sided]
-        raise InputError(
-            f"{plural(len({params for params, _ in used}), 'size')} with an inner optimum, and "
-            "a law needs 2. "
-            + (f"Widen the sweep at {listing(edges)}." if edges else "Add a size.")
-        )
+        found = plural(len({params for params, _ in used}), "size")
+        remedy = f"Widen the sweep at {listing(edges)}." if edges else "Add a size."
+        raise InputError(f"{found} with an inner optimum, and a law needs 2. {remedy}")
 
     optima = tuple(_best(key, cells[key], tuned[key], key in used, laws) for key in cells)
     sizes, lengths = zip(*used, strict=True)
@@ -250,9 +248,7 @@ def _through(frame: pd.DataFrame, column: str) -> HparamLaw | None:
 
 
 def study_settings(points: Points) -> Hparams | None:
-    """Without a sweep, the trend of the settings that the study itself used, which its forecast
-    assumes.
-    """
+    """Without a sweep, the trend of the study's own settings, which its forecast assumes."""
     frame = points.frame
     role = "batch_size" if has(frame, "batch_size") else "batch_tokens"
     lr, batch = _through(frame, "lr"), _through(frame, role)

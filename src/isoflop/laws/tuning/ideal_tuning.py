@@ -73,9 +73,7 @@ def excess_loss(points: Points, table: RunTable) -> np.ndarray | None:
 
 
 def _along_training(table: RunTable) -> tuple[pd.DataFrame, str]:
-    """The sweep's losses at several tokens a parameter: read off curves, or runs of several
-    lengths.
-    """
+    """The sweep's losses at several tokens a parameter, from curves or runs of several lengths."""
     rows, unit = sweep_rows(table, kind="train")
     if len(curves(rows)) == len(rows):
         return rows, unit

@@ -64,7 +64,8 @@ def read_delimited(text: str, source: str) -> Log:
     log = grid.to_log(frame, header, source)
     if log.decimal_mark is None and delimiter == ";" and "," in body:
         log.decimal_mark = ","
-    log.findings += [cut_off(source)] * is_cut
+    if is_cut:
+        log.findings.append(cut_off(source))
     return log
 
 

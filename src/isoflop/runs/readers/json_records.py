@@ -31,7 +31,8 @@ def read_json_records(text: str, source: str) -> Log:
     check_size(source, len(rows), len({key for row in rows for key in row}))
     log = read_frame(pd.DataFrame(rows), source)
     log.frame.index = pd.RangeIndex(1, len(rows) + 1, name="record")
-    log.findings += [cut_off(source)] * is_cut
+    if is_cut:
+        log.findings.append(cut_off(source))
     return log
 
 
@@ -39,12 +40,14 @@ def _lines(text: str, source: str, whole_error: ValueError) -> tuple[list[dict[s
     lines = text.rstrip().split("\n")
     records: list[dict[str, Any]] = []
     for number, line in enumerate(lines, start=1):
+        if not line.strip():
+            continue
         try:
-            record = json.loads(line.rstrip(", ")) if line.strip() else {}
+            record = json.loads(line.rstrip(", "))
         except ValueError:
             record = None
         if isinstance(record, dict):
-            records += [record] * bool(record)
+            records.append(record)
         elif not records:
             raise InputError(f"{source} is damaged or cut-off JSON ({whole_error}). Copy it again.")
         elif number < len(lines) or line.count("{") == line.count("}"):

@@ -36,9 +36,7 @@ def _rows(folder: Path, entry: dict[str, Any]) -> tuple[list[dict[str, Any]], bo
     path = folder / layout.RUNS / entry["id"]
     columns = entry["columns"]
     validations = entry["validations"]
-    diverged = (path / layout.RUN).exists() and read_json(path / layout.RUN, layout.FORMAT)[
-        "outcome"
-    ] == "diverged"
+    diverged = layout.has_diverged(path)
     # A resumed run repeats the records since its checkpoint.
     records = {(record["loss_kind"], record["step"]): record for record in layout.read_losses(path)}
     is_finished = all(("val", planned["step"]) in records for planned in validations)
@@ -61,11 +59,8 @@ def _rows(folder: Path, entry: dict[str, Any]) -> tuple[list[dict[str, Any]], bo
         ]
         shared = {"run": name if len(stages) == 1 else f"{name}/{stage}", "stage": stage, **columns}
         for record in measured:
-            row = (
-                shared
-                | record
-                | {"tokens": record["step"] * columns["batch_size"] * columns["seq_len"]}
-            )
+            row = shared | record
+            row["tokens"] = record["step"] * columns["batch_size"] * columns["seq_len"]
             row.pop("seconds", None)
             rows.append(row)
     return rows, is_finished or diverged

@@ -5,12 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from isoflop.errors import InputError
+from isoflop.files import read_json
 
 FORMAT = 1
 INDEX = "study.json"
 RUNS = "runs"
 RUN = "run.json"
 LOSSES = "losses.jsonl"
+
+
+def has_diverged(run_folder: Path) -> bool:
+    path = run_folder / RUN
+    return path.exists() and read_json(path, FORMAT)["outcome"] == "diverged"
 
 
 def read_losses(run_folder: Path) -> list[dict[str, Any]]:

@@ -79,7 +79,7 @@ _SIGN = re.compile(
 
 def read_text_log(text: str, source: str, line_patterns: Sequence[re.Pattern[str]]) -> Log | None:
     """The records of the first format that finds any."""
-    formats = [Format(line_patterns)] * bool(line_patterns)
+    formats = [Format(line_patterns)] if line_patterns else []
     formats += FORMATS if _SIGN.search(text[: 2**23]) else ()
     if not formats:
         return None
@@ -123,7 +123,7 @@ def _log(
             pd.to_numeric(frame[name], errors="coerce") for name in ("samples", "seq_len")
         )
         frame["tokens"] = samples * seq_len
-    return Log(frame, source, findings=[cut_off(source)] * is_cut)
+    return Log(frame, source, findings=[cut_off(source)] if is_cut else [])
 
 
 def _ending(line: str) -> tuple[str, int]:
