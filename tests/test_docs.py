@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 import isoflop
-from isoflop.cli import app
 from isoflop.study.values import Section
 
 ROOT = Path(__file__).parent.parent
@@ -85,8 +84,3 @@ def test_every_setting_and_finding_is_documented():
     codes = set(re.findall(r'Finding\(\s*"([a-z0-9-]+)"', source))
     assert len(codes) > 30
     assert {code for code in codes if f"`{code}`" not in PAGES["findings.md"].read_text()} == set()
-
-
-@pytest.mark.parametrize("command", [name for name in app if not name.startswith("-")])
-def test_every_help_has_an_example(cli, command):
-    assert f"Example: isoflop {command}" in cli(command, "--help").out

@@ -24,6 +24,17 @@ def test_a_saved_fit_gives_the_forecast_that_it_gave(stored):
         assert forecast[name] == pytest.approx(expected[name])
 
 
+def test_a_saved_surface_keeps_its_group_its_sweep_and_its_findings(stored):
+    (law,) = isoflop.load_fit(stored / "surface-by-group.json")
+    forecast = law.predict(1e13, params="100K")
+    assert law.group == {"corpus": "python"}
+    assert law.surface.alpha.value == pytest.approx(0.79044)
+    assert [forecast.loss.value, forecast.loss.high] == pytest.approx([3.568553, 4.029054])
+    assert forecast.hparams.lr.value == pytest.approx(0.01083972)
+    assert law.ideal_tuning.exponent.value == pytest.approx(0.24285)
+    assert (len(law.findings), len(law.hparams.fixed_beta2)) == (1, 3)
+
+
 def test_a_study_is_still_done_and_goes_on_from_its_checkpoint(cli, stored):
     assert Corpus.open(stored / "tokens").vocab_size == 260
     path = stored / "study.toml"

@@ -2,7 +2,9 @@
 
 import math
 import os
-from contextlib import suppress
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -82,11 +84,23 @@ def measure_noise(table: RunTable) -> Noise:
     return replace(seed_noise(repeats), group=table.group)
 
 
+@contextmanager
+def _about_side_file(option: str) -> Iterator[None]:
+    """The options for reading apply to the runs alone, so advice to use one needs a detour."""
+    try:
+        yield
+    except InputError as error:
+        detour = f" Use it with `isoflop import`, and give the result to {option}."
+        names_an_option = re.search("--(set|column|where)", str(error))
+        raise InputError(f"{option}: {error}{detour if names_an_option else ''}") from None
+
+
 def _estimator(options: Options) -> Estimator:
     settings = given(options, "method", "interval", "noise", "seed")
     noise = settings.get("noise", "auto")
     if isinstance(noise, str | os.PathLike) and noise != "auto" and Path(noise).exists():
-        noise = measure_noise(read(noise))
+        with _about_side_file("--noise"):
+            noise = measure_noise(read(noise))
     settings["noise"] = given_noise(noise) or "auto"
     return Estimator(**settings)
 
@@ -103,10 +117,8 @@ def _audited_fit(table: RunTable, evidence: Evidence, options: Options) -> Fit:
     law = evidence.estimator.fit(evidence.points)
     law = replace(law, hparams=study_settings(evidence.points), group=table.group)
     if (sweep := options.get("sweep")) is not None:
-        try:
+        with _about_side_file("--sweep"):
             law = _with_sweep(law, evidence, read(sweep), options)
-        except InputError as error:
-            raise InputError(f"--sweep: {error}") from None
     elif has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
         with suppress(InputError):  # a study may sweep something else, or be unfinished
             law = _with_sweep(law, evidence, table, options)

@@ -10,6 +10,7 @@ from cyclopts import App, CycloptsError, Group, Parameter
 import isoflop
 from isoflop.cli import analyse, train
 from isoflop.cli.options import STDIN
+from isoflop.cli.output import say
 from isoflop.errors import InputError
 
 app = App(
@@ -34,6 +35,13 @@ _EXTRAS = {
     "tensorboard": "tensorboard",
     "wandb": "wandb",
 }
+_WRONG_PATH = (
+    FileNotFoundError,
+    FileExistsError,
+    IsADirectoryError,
+    NotADirectoryError,
+    PermissionError,
+)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -64,23 +72,17 @@ def run(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
-        wrong_path = (
-            FileNotFoundError,
-            FileExistsError,
-            IsADirectoryError,
-            NotADirectoryError,
-            PermissionError,
-        )
         place = f"{error.filename}: " if error.filename else ""
-        return _fail(
-            f"{place}{error.strerror or error}.", 2 if isinstance(error, wrong_path) else 1
-        )
+        message = f"{place}{error.strerror or error}".removesuffix(".")
+        if isinstance(error, _WRONG_PATH):
+            return _fail(f"{message}. Check the path.", 2)
+        return _fail(f"{message}.", 1)
     except KeyboardInterrupt:
         return _fail("stopped. The same command goes on from here.", 1)
 
 
 def _fail(message: str, code: int) -> int:
-    print(f"isoflop: {message}", file=sys.stderr)
+    say(f"isoflop: {message}")
     return code
 
 

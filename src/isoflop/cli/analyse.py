@@ -8,7 +8,7 @@ from cyclopts import Parameter
 import isoflop
 from isoflop.cli.options import Asking, By, Fitting, Json, Reading, Runs
 from isoflop.cli.output import say, show
-from isoflop.errors import InputError
+from isoflop.errors import InputError, did_you_mean
 from isoflop.text import wrap
 
 
@@ -51,16 +51,18 @@ def predict(
     Example: isoflop predict runs.csv --gpus 64 --gpu H100 --hours 240
     """
     from isoflop.api import is_made
+    from isoflop.laws.forecasting.published_fits import NAMES
 
-    made = len(source) == 1 and is_made(source[0])
+    first = source[0]
+    made = len(source) == 1 and is_made(first)
     if made and reading != Reading():
-        raise InputError(f"{source[0]} is a fit, so options for reading runs cannot apply.")
-    show(
-        isoflop.predict(
-            source[0] if made else reading.read(source), **vars(asking), **fitting.keywords()
-        ),
-        json,
-    )
+        raise InputError(f"{first} is a fit, so options for reading runs cannot apply. Drop them.")
+    if not made and first.isalpha() and not Path(first).exists():
+        raise InputError(
+            f"{first} is neither a file nor a published law. {did_you_mean(first, NAMES)}"
+        )
+    runs = first if made else reading.read(source)
+    show(isoflop.predict(runs, **vars(asking), **fitting.keywords()), json)
 
 
 def audit(

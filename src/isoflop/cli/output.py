@@ -4,8 +4,13 @@ import json
 import sys
 from typing import Any
 
+from isoflop.text import wrap
+
 
 def say(line: str) -> None:
+    """On a terminal, long lines break between words; a log keeps each message on its line."""
+    if sys.stderr.isatty():
+        line = "\n".join(wrap(part, rest="    ") for part in line.split("\n"))
     print(line, file=sys.stderr, flush=True)
 
 

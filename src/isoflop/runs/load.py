@@ -56,6 +56,8 @@ def read(
         return select(runs, as_list(where))
     column = {roles.check_role(role, "--column"): name for role, name in (column or {}).items()}
     values = {roles.check_role(role, "--set"): value for role, value in (set or {}).items()}
+    if "loss" in values or column.get("loss") == "":
+        raise InputError("The loss must come from a column. Name it with --column loss=NAME.")
     names = [
         compile_pattern(text, "--name-pattern", in_names=True) for text in as_list(name_pattern)
     ]

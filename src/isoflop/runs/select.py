@@ -25,7 +25,9 @@ def column_named(table: RunTable, name: str, option: str) -> str:
     known = renamed | {column: column for column in table.frame.columns}
     if found := find_column(name.strip(), known):
         return known[found]
-    raise InputError(f"{option}: {table.name} has no column '{name}'. {did_you_mean(name, known)}")
+    # Formulas and remarks also stand as origins.
+    names = [column for column in known if "×" not in column and not column.startswith("(")]
+    raise InputError(f"{option}: {table.name} has no column '{name}'. {did_you_mean(name, names)}")
 
 
 def select(table: RunTable, where: Sequence[str]) -> RunTable:
@@ -40,7 +42,8 @@ def select(table: RunTable, where: Sequence[str]) -> RunTable:
         name = column_named(table, match[1], "--where")
         keep = _holds(frame[name], match[2], match[3].strip(), f"--where {condition}")
         if not keep.any():
-            values = listing(frame[name].dropna().drop_duplicates().sort_values(), 12)
+            held = frame[name].dropna().drop_duplicates().sort_values()
+            values = listing((f"{v:g}" if isinstance(v, float) else v for v in held), 12)
             raise InputError(
                 f"--where {condition} leaves no rows of {table.name}. '{name}' has: {values}."
             )
