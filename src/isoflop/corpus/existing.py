@@ -65,9 +65,11 @@ def _flat(path: Path, dtype: str | None) -> Iterator[np.ndarray]:
                 np.lib.format.read_magic(file)
                 stated = np.lib.format.read_array_header_1_0(file)[2]
             except ValueError as error:
-                raise InputError(f"{path} is a damaged NumPy file: {error}") from None
+                raise InputError(
+                    f"{path} is a damaged NumPy file: {error}. Copy it again."
+                ) from None
             if stated != item:
-                raise InputError(f"{path} holds {stated}, not {dtype}.")
+                raise InputError(f"{path} holds {stated}, not {dtype}. Set corpus.dtype to match.")
         while block := file.read(PIECE_TOKENS * item.itemsize):
             if len(block) % item.itemsize:
                 raise InputError(f"{path} does not end on a whole {dtype}. Check the dtype.")
@@ -90,4 +92,6 @@ def _shard(path: Path) -> Iterator[np.ndarray]:
                         raise ValueError(f"{member.name} is not a list of tokens")
                     yield ids
     except (tarfile.TarError, OSError, EOFError, ValueError, RecursionError, zlib.error) as error:
-        raise InputError(f"{path} is not a readable OpenLM shard: {error}.") from None
+        raise InputError(
+            f"{path} is not a readable OpenLM shard: {error}. Copy it again."
+        ) from None

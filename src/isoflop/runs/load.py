@@ -98,7 +98,9 @@ def _combined(parts: list[Assigned]) -> RunTable:
     sources = tuple(dict.fromkeys(part.source for part in parts))
     frame = parts[0].frame if len(parts) == 1 else pd.concat(_labelled(parts))
     if frame.empty:
-        raise InputError(f"{listing(sources, 3)} holds no rows of losses.")
+        raise InputError(
+            f"{listing(sources, 3)} holds no rows of losses. Add some, or name another file."
+        )
     if "run" in frame and (nameless := frame["run"].isna().to_numpy()).any():
         numbers = np.char.add("row ", np.arange(1, len(frame) + 1).astype(str))
         frame["run"] = frame["run"].astype(object).where(~nameless, numbers)

@@ -36,7 +36,9 @@ def compile_pattern(pattern: str, option: str, *, in_names: bool) -> re.Pattern[
     try:
         compiled = re.compile(pattern, re.MULTILINE)
     except re.error as error:
-        raise InputError(f"{option} is not a valid pattern: {error}.") from None
+        raise InputError(
+            f"{option} is not a valid pattern: {error}. Mend it, or use {{role}} placeholders."
+        ) from None
     if not compiled.groupindex:
         raise InputError(f"{option} names no value. Mark one as {{params}} or (?P<params>...).")
     if in_names:

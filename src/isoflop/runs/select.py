@@ -57,7 +57,10 @@ def split(table: RunTable, by: Iterable[str]) -> list[RunTable]:
         return [table]
     groups = table.frame.groupby(list(names.values()), observed=True, dropna=False, sort=True)
     if groups.ngroups > MAX_GROUPS:
-        raise InputError(f"--by makes {groups.ngroups:,} groups; the limit is {MAX_GROUPS}.")
+        raise InputError(
+            f"--by makes {groups.ngroups:,} groups; the limit is {MAX_GROUPS}. Keep fewer with "
+            "--where."
+        )
     return [
         replace(_with_rows(table, rows), group=dict(zip(names, map(_plain, values), strict=True)))
         for values, rows in groups

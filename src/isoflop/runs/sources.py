@@ -43,7 +43,7 @@ def read_sources(
         elif path.exists() or str(path) == "-":
             logs.append(read_file(path, line_patterns))
         else:
-            raise InputError(f"{path}: no such file or folder.")
+            raise InputError(f"{path}: no such file or folder. Check the path.")
     if not logs:
         raise InputError("No runs were given. Name a table, a log or a study folder.")
     _name_runs(logs)

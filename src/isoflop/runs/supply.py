@@ -98,7 +98,7 @@ def join(parts: list[Assigned], side: Assigned) -> None:
     if not matched:
         raise InputError(
             f"--join: {side.source} names {listing(rows, 3)}, but the runs are called "
-            f"{listing(tried, 3)}."
+            f"{listing(tried, 3)}. Use those names in its column 'run'."
         )
 
 

@@ -31,7 +31,7 @@ def split_arms(table: Table) -> list[tuple[Table, Table]]:
         if not isinstance(values, list) or not values:
             raise InputError(f"vary.{key} must be a list of values.")
     if len(named) * math.prod(map(len, axes.values())) > MAX_ARMS:
-        raise InputError(f"there are more than {MAX_ARMS:,} arms.")
+        raise InputError(f"there are more than {MAX_ARMS:,} arms. Vary fewer values.")
 
     arms = []
     for (name, changes), values in product(named.items(), product(*axes.values())):
@@ -48,7 +48,7 @@ def split_arms(table: Table) -> list[tuple[Table, Table]]:
         }
         arms.append(({"arm": label, **columns} if label else {}, settings))
     if len({columns.get("arm") for columns, _ in arms}) < len(arms):
-        raise InputError("[vary] lists a value twice.")
+        raise InputError("[vary] lists a value twice. Keep one.")
     return arms
 
 

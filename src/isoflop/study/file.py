@@ -25,7 +25,10 @@ def load_study(path: Path) -> Study:
     if not path.is_file():
         raise InputError(f"{path}: no such study file. Write one with: isoflop init")
     if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is larger than 1 MiB, the limit for a study file.")
+        raise InputError(
+            f"{path} is larger than 1 MiB, the limit for a study file. Name a TOML file of "
+            "settings."
+        )
     # No-break spaces come with text that was copied from a web page.
     text = re.sub(
         r"(?m)^[^\"'\n]*", lambda start: start[0].replace("\xa0", " "), decode(path.read_bytes())
@@ -35,7 +38,7 @@ def load_study(path: Path) -> Study:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_quoted_line(text, error)}") from None
     except RecursionError:
-        raise InputError(f"{path} is nested too deeply for a study file.") from None
+        raise InputError(f"{path} is nested too deeply for a study file. Flatten it.") from None
     stated = str(table.get("format", FORMAT)).strip()
     check_format(int(stated) if stated.isdecimal() and len(stated) < 9 else None, FORMAT, path)
     table.setdefault("folder", f"{path.stem}.study")

@@ -57,5 +57,7 @@ def make_plan(
         check_corpus(ledger.study, ledger.corpus, longest)
     plan = Plan(study, ledgers, is_whole)
     if len(plan.jobs) > MAX_RUNS:
-        raise InputError(f"The study has {len(plan.jobs):,} runs; the limit is {MAX_RUNS:,}.")
+        raise InputError(
+            f"The study has {len(plan.jobs):,} runs; the limit is {MAX_RUNS:,}. Split it up."
+        )
     return plan

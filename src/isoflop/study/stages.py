@@ -38,7 +38,9 @@ def go_through(ledger: Ledger, counted: Counter) -> None:
     study = tune(ledger, shapes) if ledger.study.tuning else ledger.study
     budgets = _budgets(study, shapes)
     if len(shapes) * len(budgets) * len(study.seeds) > MAX_POINTS:
-        raise InputError(f"The grid of sizes, budgets and seeds exceeds {MAX_POINTS:,} points.")
+        raise InputError(
+            f"The grid of sizes, budgets and seeds exceeds {MAX_POINTS:,} points. Thin it out."
+        )
 
     @cache
     def suitable(flops: float) -> dict[float, list[Request]]:

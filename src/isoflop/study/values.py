@@ -81,7 +81,7 @@ class SizeTable(Section):
     @classmethod
     def _rising(cls, rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
         if len({size for size, _ in rows}) < len(rows):
-            raise InputError("a size is listed twice.")
+            raise InputError("a size is listed twice. Keep one.")
         rows = sorted(rows)
         if abs(math.log(rows[-1][1] / rows[0][1])) > 10 * math.log(rows[-1][0] / rows[0][0]):
             raise InputError("the table is too steep to extend. Move its ends apart.")

@@ -54,7 +54,7 @@ def _read_bytes(
     elif is_binary(decode(data[:4096])):
         raise _binary(source)
     elif not (text := decode(data).replace("\0", "").rstrip("\x1a")).strip():
-        raise UnknownFormatError(f"{source} is empty.")
+        raise UnknownFormatError(f"{source} is empty. Name a file that holds runs.")
     elif start := _JSON_START.match(text):
         log = read_json_records(text[start.end() :].rstrip().removesuffix("```"), source)
     else:

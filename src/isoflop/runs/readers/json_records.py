@@ -65,7 +65,9 @@ def _records_of(content: Any, source: str) -> list[dict[str, Any]]:
     if _is_records(content):
         return content
     if not isinstance(content, dict) or not content:
-        raise UnknownFormatError(f"{source} is JSON, but not a list of records.")
+        raise UnknownFormatError(
+            f"{source} is JSON, but not a list of records. Save it with one object for each loss."
+        )
     if content.get("isoflop") == "fit":
         raise UnknownFormatError(
             f"{source} is a saved fit, which only predict takes. Name the runs themselves."
@@ -86,7 +88,9 @@ def _records_of(content: Any, source: str) -> list[dict[str, Any]]:
         if all(isinstance(value, list) for value in values):
             return [dict(zip(content, row, strict=True)) for row in zip(*values, strict=True)]
     except (TypeError, ValueError):
-        raise UnknownFormatError(f"{source} is JSON whose lists differ in length.") from None
+        raise UnknownFormatError(
+            f"{source} is JSON whose lists differ in length. Fill the gaps with null."
+        ) from None
     if _is_records(values):
         if all(key.isdigit() for value in values for key in value):  # what pandas writes
             return [{name: cells.get(row) for name, cells in content.items()} for row in values[0]]

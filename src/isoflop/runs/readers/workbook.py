@@ -26,7 +26,7 @@ def read_workbook(data: bytes, source: str) -> Log:
         raise InputError(f"{source} is a damaged workbook ({error}). Save it again.") from None
     starts = {name: grid.find_header(rows) for name, rows in sheets.items() if rows}
     if not starts:
-        raise UnknownFormatError(f"{source} is an empty workbook.")
+        raise UnknownFormatError(f"{source} is an empty workbook. Name a file that holds runs.")
     known = {name: grid.header_score(sheets[name][start])[0] for name, start in starts.items()}
     name = max(known, key=known.__getitem__)
     rows, start = sheets[name], starts[name]
