@@ -11,8 +11,18 @@ from matplotlib.figure import Figure
 import isoflop
 
 HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
 ARMS = ("kaplan", "head-flops", "short-warmup", "cosine", "tuned", "kaplan-adjusted")
 BIASES = ("head-not-counted", "warmup-too-long", "hparams-not-scaled")
+SWEEP_COLUMNS = [
+    *("run", "step", "params", "tokens", "loss", "loss_kind"),
+    *("batch_size", "seq_len", "lr", "beta2"),
+]
+EXAMPLE_COLUMNS = [
+    *("run", "params", "tokens", "flop_budget", "loss", "size_convention"),
+    *("depth", "width", "vocab_size", "seq_len", "heads", "ffn_multiple"),
+    *("batch_size", "lr", "beta2", "warmup_tokens", "schedule", "corpus_tokens"),
+]
 
 
 def write_tables(name):
@@ -27,24 +37,24 @@ def write_tables(name):
         HERE / f"{name}.csv", index=False, float_format="%.10g"
     )
     if len(sweep := frame[frame.stage == "sweep"]):
-        columns = [
-            "run",
-            "step",
-            "params",
-            "tokens",
-            "loss",
-            "loss_kind",
-            "batch_size",
-            "seq_len",
-            "lr",
-            "beta2",
-        ]
-        sweep[columns].to_csv(
+        sweep[SWEEP_COLUMNS].to_csv(
             HERE / f"{name}-sweep.csv.gz",
             index=False,
             float_format="%.10g",
             compression={"method": "gzip", "mtime": 0},
         )
+
+
+def write_first_example():
+    """The tuned ladder on Python source as a plain table, and the README's picture of it."""
+    runs = isoflop.read(HERE / "python.csv", where=["arm=tuned", "stage=ladder"]).frame
+    runs = runs.assign(run=runs.run.str.split("/").str[1])
+    runs[EXAMPLE_COLUMNS].to_csv(ROOT / "examples/runs.csv", index=False, float_format="%.10g")
+    law = isoflop.fit(ROOT / "examples/runs.csv")
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    for name, axes in zip(("isoflop-curves", "params"), figure.subplots(1, 2), strict=True):
+        isoflop.plot(law, name, axes)
+    figure.savefig(ROOT / "docs/picture.png", dpi=110)
 
 
 def ladder_flops(runs):
@@ -88,11 +98,10 @@ def summarise(name):
             f"{costs[arm]:.2g} FLOPs, {found}"
         )
     for axes in figure.axes:
-        axes.set_ylim(500, 3e7)
-    figure.savefig(HERE.parents[1] / "docs" / f"reproduction-{name}.png", dpi=100)
+        axes.set_ylim(1000, 1e7)
+    figure.savefig(ROOT / "docs" / f"reproduction-{name}.png", dpi=100)
 
-    if "cooldown" in laws:
-        compare_schedules(table)
+    compare_schedules(table)
     print(
         "  "
         + next(
@@ -101,7 +110,7 @@ def summarise(name):
     )
     print(f"  seed noise: {laws['tuned'].noise}")
     sweep = HERE / f"{name}-sweep.csv.gz"
-    print(f"  {isoflop.fit(table, where='arm=tuned', sweep=sweep).summary()[-1]}")
+    print(f"  ideal tuning: {isoflop.fit(table, where='arm=tuned', sweep=sweep).ideal_tuning}")
     hparams = isoflop.hparams(sweep)
     print(f"  lr = {hparams.lr}; batch size = {hparams.batch_size}")
     print(
@@ -111,12 +120,16 @@ def summarise(name):
 
 
 if __name__ == "__main__":
-    for name in ("python", "prose", "ablations", "schedules"):
-        if (HERE / f"{name}.study").exists():
-            write_tables(name)
-    for name in ("python", "prose"):
-        if (HERE / f"{name}.csv").exists():
-            summarise(name)
+    for folder in HERE.glob("*.study"):
+        write_tables(folder.stem)
+    write_first_example()
+    summarise("python")
+    summarise("prose")
+    for law in isoflop.fit(HERE / "prose-doubts.csv", by="arm"):
+        print(f"  tuned, {law.group['arm']}: {law.exponent.text()}")
+    for budgets in ("flop_budget>0", "flop_budget>4e10"):
+        law = isoflop.fit(HERE / "prose.csv", where=["arm=cosine", budgets])
+        print(f"  cosine, {budgets}: {law.exponent.text()}")
     print("\nwith tuned hyperparameters")
     compare_schedules(isoflop.read(HERE / "schedules.csv"))
     print(

@@ -27,6 +27,14 @@ from isoflop.runs.load import read
 from isoflop.runs.table import RunTable, has
 
 ALL_SIZES = (0, math.inf)
+_NO_IDEAL_TUNING = Finding(
+    "no-ideal-tuning",
+    "info",
+    "The sweep reaches too few of the study's points to estimate the law under ideal tuning.",
+    remedy=(
+        "That needs its training curves, and the study's rates, batches and sizes within its own."
+    ),
+)
 
 
 def analyse(table: RunTable, options: Options) -> Fit:
@@ -147,4 +155,5 @@ def _with_sweep(law: Fit, evidence: Evidence, sweep: RunTable, options: Options)
                 same_noise.fit(part).exponent for part in observed_and_ideal(points, excess)
             )
             ideal = IdealTuning(tuned, observed, float(excess[excess >= 0].max()))
-    return replace(law, hparams=laws, ideal_tuning=ideal)
+    findings = law.findings if ideal else (*law.findings, _NO_IDEAL_TUNING)
+    return replace(law, hparams=laws, ideal_tuning=ideal, findings=findings)

@@ -66,6 +66,10 @@ def test_ideal_tuning_recovers_the_truth_of_a_mistuned_study():
     assert abs(law.ideal_tuning.observed_exponent.value - TRUTH.exponent) > 0.02
     assert law.ideal_tuning.exponent.value == pytest.approx(TRUTH.exponent, abs=0.005)
     assert law.predict(1e19).hparams.source == "the sweep"
+    assert "no-ideal-tuning" not in {finding.code for finding in law.findings}
+    law = isoflop.fit(runs, sweep=sweep([1e7, 1e8]))
+    assert law.ideal_tuning is None
+    assert "no-ideal-tuning" in {finding.code for finding in law.findings}
 
 
 def test_the_papers_laws(cli, data):

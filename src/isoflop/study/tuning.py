@@ -132,7 +132,9 @@ def _laws(ledger: Ledger, max_params: float) -> Hparams:
     # Settings are laws in N with the head, whatever the study's convention.
     table.frame["params"] = table.frame["run"].map(sizes).astype(float)
     try:
-        return fit_hparams(table, window=(0, max_params), interval="calibrated", noise="auto", seed=0)
+        return fit_hparams(
+            table, window=(0, max_params), interval="calibrated", noise="auto", seed=0
+        )
     except InputError as error:
         raise InputError(
             f"The sweep gives no law: {error} Raise tuning.min_params, or give the settings."
