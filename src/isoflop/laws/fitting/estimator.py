@@ -32,6 +32,8 @@ SURFACES = ("surface", "surface-tied")
 METHODS = ("auto", *LOCATORS, *SURFACES)
 INTERVALS = ("calibrated", "paper")
 MIN_BUDGETS = 3
+# A ladder is dense if its sizes are less than this apart, clearly closer than the paper's.
+DENSE_RATIO = 1.3
 
 
 @dataclass(frozen=True)
@@ -93,12 +95,13 @@ class Estimator:
         stds = np.array([o.log_std for o in used], float)
         if self.interval == "paper":
             return weighted_line(x, np.column_stack([y, optima.size_draws[:first]]), stds**-2)
-        # A denser ladder than the paper's has less to interpolate, but its shapes keep their
-        # quirks.
-        densest = np.log(LADDER_RATIO)
-        spacing = max(densest, np.mean([np.diff(np.log(o.curve.params)).mean() for o in used]))
-        weights = np.maximum(stds, STD_FLOOR * densest) ** -2
-        return calibrated_line(x, y, optima.size_errors[:first], weights, spacing, self.seed)
+        usual = np.log(LADDER_RATIO)
+        spacing = np.mean([np.diff(np.log(o.curve.params)).mean() for o in used])
+        # Between close sizes a minimum jumps about, which the draws' linear part understates.
+        errors = optima.size_draws if spacing < np.log(DENSE_RATIO) else optima.size_errors
+        # And however close they are, shapes keep their quirks.
+        weights = np.maximum(stds, STD_FLOOR * usual) ** -2
+        return calibrated_line(x, y, errors[:first], weights, max(spacing, usual), self.seed)
 
     def _isoflop(self, points: Points, method: str, noise: Noise) -> dict[str, Any]:
         if points.layout == "scattered":
