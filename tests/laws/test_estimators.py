@@ -120,3 +120,9 @@ def test_a_saved_fit_predicts_the_same(cli, tmp_path):
     assert cli("fit", runs, "--by", "data", "--out", runs).refuses("not a saved fit")
     saved.write_text(saved.read_text().replace('"params_law"', '"x"'))
     assert cli("predict", saved, *ask).refuses("damaged")
+
+
+def test_the_floors_interval_reaches_towards_zero_where_there_is_none():
+    runs = finals(Truth(E=0), noise=0.002, seed=1)
+    law = isoflop.fit(runs.assign(loss=runs.loss - 0.1)).loss_law  # so that noise suggests no floor
+    assert np.mean(law.floor[1:] <= 1.01 * law.floor[0]) > 0.3

@@ -123,16 +123,9 @@ def fit_loss_law(
         tangents = np.einsum("tn,tnp->np", shares[:, 0], design)
         errors, spread = loss_errors(np.log(flops), log_loss, fitted[0], tangents, targets.T, seed)
         targets = log_loss + errors.T
-    # A start whose floor has all but vanished could never find one again.
-    start = best if best[0] > log_loss.min() - 3 else starts[0]
-    refits, _ = fit_huber(
-        design,
-        targets,
-        np.ones(len(x)),
-        np.tile(start, (len(targets), 1)),
-        tolerance=1e-4,
-        steps=40,
-    )
+    # A start whose floor has all but vanished finds no other, and one with a floor never loses it.
+    has_floor = best[0] > log_loss.min() - 3
+    refits = _refits(design, targets, [best] if has_floor else [best, starts[0]])
     log_floor, level, slope = np.vstack([best, refits]).T
     check = None
     if len(x) >= MIN_CHECK_BUDGETS:
@@ -140,6 +133,19 @@ def fit_loss_law(
         gain = np.exp(log_loss[lower][-1]) - measured
         check = Extrapolation(*map(float, (flops[lower][-1], flops[-1], forecast, measured, gain)))
     return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check, spread)
+
+
+def _refits(design: Floats, targets: Floats, starts: list[Floats]) -> Floats:
+    """For each row of `targets`, the best of its fits from `starts`."""
+    weights = np.ones(targets.shape[1])
+    fits = [
+        fit_huber(
+            design, targets, weights, np.tile(start, (len(targets), 1)), tolerance=1e-4, steps=40
+        )
+        for start in starts
+    ]
+    thetas, losses = (np.array(parts) for parts in zip(*fits, strict=True))
+    return thetas[losses.argmin(axis=0), np.arange(len(targets))]
 
 
 def _start(x: Floats, log_loss: Floats, floor_share: float) -> tuple[float, float, float]:
