@@ -41,7 +41,7 @@ def test_scattered_runs_get_a_surface_that_scipy_cannot_improve():
 
     def residual(theta):
         truth = Truth(*np.exp(theta[:3]), *theta[3:])
-        return np.log(truth.loss(runs.params, runs.tokens) / runs.loss)
+        return np.log(np.array(truth.loss(runs.params, runs.tokens) / runs.loss))
 
     E, A, B, alpha, beta = (estimate["value"] for estimate in law.surface.to_dict().values())
     start = [*np.log([TRUTH.E, TRUTH.A, TRUTH.B]), TRUTH.alpha, TRUTH.beta]

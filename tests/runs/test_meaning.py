@@ -145,6 +145,15 @@ def test_experiments_that_compete_in_one_law_are_pointed_out():
         isoflop.fit(runs.assign(size_convention=runs.data.map({"a": "no-head", "b": "total"})))
 
 
+@pytest.mark.parametrize("named", [False, True])
+def test_a_point_without_its_budget_is_counted(named):
+    runs = finals().assign(flop_budget=lambda runs: 6.0 * runs.params * runs.tokens)
+    runs = runs.assign(run=runs.params.astype(str)) if named else runs
+    runs.loc[10, "flop_budget"] = np.nan
+    (finding,) = (f for f in isoflop.fit(runs).findings if f.code == "no-budget")
+    assert finding.message == "Left out 1 row without a budget: row 10."
+
+
 def test_a_counter_is_not_taken_for_the_label_of_an_experiment():
     ends = pd.concat([finals().assign(lr=lr, loss=finals().loss + lr) for lr in (0.01, 0.02)])
     ends = ends.assign(run=np.arange(len(ends)), step=2, epoch=1 + np.arange(len(ends)) % 3)

@@ -96,13 +96,8 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
     rows = frame[frame["flop_budget"] > 0]
     if rows.empty:
         raise InputError("no flop_budget is above 0. Give budgets in FLOPs, like 3e19.")
+    findings += _unbudgeted(frame, rows)
     if "run" in rows:
-        if unbudgeted := sorted(set(frame["run"].unique()) - set(rows["run"].unique())):
-            message = (
-                f"Left out {plural(len(unbudgeted), 'run')} without a budget: "
-                f"{listing(unbudgeted, 3)}."
-            )
-            findings.append(Finding("no-budget", "warning", message))
         rows = rows.drop_duplicates(["run", "flop_budget"], keep="last")
     budgets = grid.cluster(rows["flop_budget"].to_numpy(), rows["params"].to_numpy())
     spent = rows["flops"].to_numpy() / budgets
@@ -130,6 +125,19 @@ def _at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> pd.DataF
         )
     )
     return rows.assign(flops=budgets)
+
+
+def _unbudgeted(frame: pd.DataFrame, budgeted: pd.DataFrame) -> list[Finding]:
+    """In a log most steps stand for no budget, but in a table of points each row should."""
+    if "run" in frame and "step" in frame:
+        noun, places = "run", sorted(set(frame["run"].unique()) - set(budgeted["run"].unique()))
+    else:
+        lacking = frame.index[~(frame["flop_budget"] > 0)]
+        noun, places = "row", [f"{frame.index.name or 'row'} {place}" for place in sorted(lacking)]
+    if not places:
+        return []
+    message = f"Left out {plural(len(places), noun)} without a budget: {listing(places, 3)}."
+    return [Finding("no-budget", "warning", message)]
 
 
 def _at_shared_budgets(
