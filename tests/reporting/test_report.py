@@ -96,3 +96,9 @@ def test_the_page_in_a_browser(written):
         assert set(cells.all_inner_texts()) == {"–"}
         browser.close()
     assert not problems
+
+
+def test_losses_over_differently_counted_flops_carry_a_caution(tmp_path):
+    runs = pd.concat(finals().assign(size_convention=name) for name in ("with-head", "no-head"))
+    isoflop.report(runs, tmp_path / "a.html", by="size_convention")
+    assert "counted differently" in (tmp_path / "a.html").read_text()

@@ -54,11 +54,14 @@ def write_report(experiments: list[Experiment], path: Path, figure_folder: Path 
     together = []
     if len(fits) > 1:
         sizes, losses = side_by_side(fits, ["params"]), losses_together(fits)
+        caution = "Lower is better where the losses are comparable."
+        if len({fit.size_convention for fit in fits.values()} - {None}) > 1:
+            caution += (
+                " Here sizes, and so FLOPs, are counted differently; --size makes them alike."
+            )
         together = [
             picture(sizes, "side-by-side", "Best size", "Each experiment's law, on one scale."),
-            picture(
-                losses, "losses", "Best loss", "Lower is better where the losses are comparable."
-            ),
+            picture(losses, "losses", "Best loss", caution),
         ]
     budget = float(scientific(FORECAST_FACTOR * max(fit.flops_range[1] for fit in fits.values())))
     environment = jinja2.Environment(
