@@ -40,7 +40,7 @@ class Evidence:
 
     @cached_property
     def used(self) -> list[Optimum]:
-        return [optimum for optimum in self.fit.optima if optimum.used] if self.fit else []
+        return self.fit.used_optima if self.fit else []
 
     @cached_property
     def best(self) -> tuple[Floats, Floats]:

@@ -46,6 +46,10 @@ class Estimate:
     def of_draws(cls, draws: Draws) -> "Estimate":
         return cls.of(draws[0], draws[1:])
 
+    @classmethod
+    def of_log_draws(cls, logs: Draws) -> "Estimate":
+        return cls.of_draws(logs).map(lambda value: np.exp(np.clip(value, -300, 300)))
+
     def map(self, function: Callable[[float], float]) -> "Estimate":
         """The estimate of a monotonic function of this quantity."""
         low, high = sorted((float(function(self.low)), float(function(self.high))))

@@ -73,6 +73,10 @@ class Fit(Printable):
         return self.exponent.map(lambda a: 1 - 2 * a)
 
     @property
+    def used_optima(self) -> list[Optimum]:
+        return [optimum for optimum in self.optima if optimum.used]
+
+    @property
     def flops_range(self) -> tuple[float, float]:
         return self.flops_per_param_token[0][0], self.flops_per_param_token[-1][0]
 
@@ -153,7 +157,7 @@ class Fit(Printable):
         }
 
     def summary(self) -> list[str]:
-        used = sum(optimum.used for optimum in self.optima)
+        used = len(self.used_optima)
         basis = f"{used} budgets, loss noise {self.noise}" if not self.surface else self.method
         lines = [
             f"N* = {self.coefficient.value:.4g} · C^a with a = {self.exponent.text()}",
@@ -177,8 +181,7 @@ class Fit(Printable):
                 count(o.tokens.value / o.params.value),
                 f"{o.loss.value:.3f}",
             )
-            for o in self.optima
-            if o.used
+            for o in self.used_optima
         ]
         parts = ["\n".join(wrap(line, rest="    ") for line in self.summary())]
         if rows:

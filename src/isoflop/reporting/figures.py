@@ -80,7 +80,7 @@ PLOTS = {
         "Warmup",
         "The best runs should last at least five warmups.",
         plots.warmup,
-        _fit(lambda fit: any(o.used and o.warmup_tokens for o in fit.optima)),
+        _fit(lambda fit: any(o.warmup_tokens for o in fit.used_optima)),
     ),
     "sweep-lr": Plot("Learning rate", _FADE, partial(plots.sweep, setting="lr"), _sweep),
     "sweep-batch-size": Plot(

@@ -51,7 +51,7 @@ def _bars(
 
 
 def isoflop_curves(axes: Axes, fit: Fit) -> None:
-    used = [optimum for optimum in fit.optima if optimum.used]
+    used = fit.used_optima
     for optimum, colour in zip(fit.optima, shades(len(fit.optima)), strict=True):
         line = "o-" if optimum.used else "o:"
         axes.plot(
@@ -91,7 +91,7 @@ def _optimal(
     axes: Axes, fit: Fit, quantity: str, label: str, of_size: Callable[[float, float], float]
 ) -> None:
     budgets = _budgets(fit)
-    used = [optimum for optimum in fit.optima if optimum.used]
+    used = fit.used_optima
     _band(
         axes,
         budgets,
@@ -148,7 +148,7 @@ def tokens_per_param(axes: Axes, fit: Fit) -> None:
 def loss_law(axes: Axes, fit: Fit) -> None:
     law = fit.loss_law
     budgets = _budgets(fit)
-    used = [optimum for optimum in fit.optima if optimum.used]
+    used = fit.used_optima
     _band(
         axes,
         budgets,
@@ -174,7 +174,7 @@ def loss_law(axes: Axes, fit: Fit) -> None:
 
 def loss_by_experiment(axes: Axes, fits: dict[str, Fit], colours: tuple[str, ...]) -> None:
     for number, (label, fit) in enumerate(fits.items()):
-        used = [optimum for optimum in fit.optima if optimum.used]
+        used = fit.used_optima
         budgets = [o.flops for o in used] or _budgets(fit, 1)[::4]
         losses = [o.loss.value for o in used] or [fit.loss_law.at(flops).value for flops in budgets]
         axes.plot(
@@ -191,7 +191,7 @@ def loss_by_experiment(axes: Axes, fits: dict[str, Fit], colours: tuple[str, ...
 
 
 def warmup(axes: Axes, fit: Fit) -> None:
-    used = [optimum for optimum in fit.optima if optimum.used]
+    used = fit.used_optima
     budgets = [optimum.flops for optimum in used]
     _bars(
         axes,

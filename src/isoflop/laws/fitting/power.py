@@ -46,7 +46,7 @@ class PowerLaw:
 
     @property
     def coefficient(self) -> Estimate:
-        return _exp(self.level - self.slope * self.centre)
+        return Estimate.of_log_draws(self.level - self.slope * self.centre)
 
     def line(self, log_x: Floats) -> Floats:
         """The estimate of log y."""
@@ -57,11 +57,7 @@ class PowerLaw:
         return trend + self.spread.draws(np.log(x)) if self.spread else trend
 
     def at(self, x: float) -> Estimate:
-        return _exp(self.log_draws(x))
-
-
-def _exp(logs: Floats) -> Estimate:
-    return Estimate.of_draws(logs).map(lambda value: np.exp(np.clip(value, -300, 300)))
+        return Estimate.of_log_draws(self.log_draws(x))
 
 
 def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:

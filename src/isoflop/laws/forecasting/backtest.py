@@ -115,7 +115,7 @@ def forecast_largest(points: Points, estimator: Estimator, whole: Fit) -> Backte
         except InputError:
             return None
 
-    used = [optimum for optimum in whole.optima if optimum.used]
+    used = whole.used_optima
     forecasts = []
     if len(used) > MIN_BUDGETS:
         target = used[-1]

@@ -53,6 +53,12 @@ def smoothed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(loss=loss, tokens=tokens * shift, flops=frame["flops"].to_numpy() * shift)
 
 
+def final_losses(logged: pd.DataFrame, smooth: pd.DataFrame) -> pd.DataFrame:
+    """Each run's last row: its loss is the smoothed one, but it stands where the run ended."""
+    ends = [curve.stop - 1 for curve in curves(logged)]
+    return logged.iloc[ends].assign(loss=smooth["loss"].to_numpy()[ends])
+
+
 def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
     """A row for each run and each budget that its records reach."""
     flops, loss = frame["flops"].to_numpy(), frame["loss"].to_numpy()

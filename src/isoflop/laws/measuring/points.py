@@ -12,10 +12,10 @@ from isoflop.errors import InputError, listing
 from isoflop.findings import Finding
 from isoflop.laws.measuring import budgets as grid
 from isoflop.laws.measuring.choosing import best_of_each, without_spikes
-from isoflop.laws.measuring.curves import NEAREST, at_budgets, smoothed
+from isoflop.laws.measuring.curves import NEAREST, at_budgets, final_losses, smoothed
 from isoflop.laws.measuring.repeats import Repeats, seed_repeats
 from isoflop.laws.measuring.schedules import decays, mid_schedule, unvalidated
-from isoflop.runs.table import RunTable, codes, curves, has, numeric_labels
+from isoflop.runs.table import RunTable, codes, has, numeric_labels
 from isoflop.units import plural
 
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
@@ -60,9 +60,7 @@ def isoflop_points(table: RunTable, *, as_measured: bool = False) -> Points:
     if has(logged, "stage") and (ladder := logged["stage"] == "ladder").any():
         logged = logged[ladder]
     frame = smoothed(logged)
-    ends = np.array([curve.stop - 1 for curve in curves(frame)])
-    # A run's last loss is smoothed, but it stands where the run ended.
-    finals = logged.iloc[ends].assign(loss=frame["loss"].to_numpy()[ends])
+    finals = final_losses(logged, frame)
     findings: list[Finding] = []
     layout: Layout = "budgets"
     if as_measured and len(finals) == len(frame):

@@ -40,7 +40,7 @@ class HparamLaw:
             + self.params_power * np.log(params)
             + self.tokens_power * np.log(tokens)
         )
-        return Estimate.of_draws(draws).map(lambda value: np.exp(np.clip(value, -300, 300)))
+        return Estimate.of_log_draws(draws)
 
     def to_dict(self) -> dict[str, Any]:
         names = ("coefficient", "exponent", "tokens_exponent")

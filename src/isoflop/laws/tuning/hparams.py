@@ -10,12 +10,12 @@ from isoflop.findings import Finding
 from isoflop.laws.estimate import Floats
 from isoflop.laws.fitting.surface import MIN_RATIO_SPREAD
 from isoflop.laws.measuring.budgets import cluster
-from isoflop.laws.measuring.curves import smoothed
+from isoflop.laws.measuring.curves import final_losses, smoothed
 from isoflop.laws.measuring.noise import Noise, given_noise, sweep_noise
 from isoflop.laws.measuring.points import Points
 from isoflop.laws.tuning import sweep
 from isoflop.laws.tuning.hparam_laws import BestSetting, FixedBeta2, HparamLaw, Hparams
-from isoflop.runs.table import RunTable, codes, curves, has
+from isoflop.runs.table import RunTable, codes, has
 from isoflop.units import count, plural
 
 DRAWS = 400
@@ -67,12 +67,7 @@ def fit_hparams(
 ) -> Hparams:
     """Sizes outside `window` are left out of the laws and serve as a check."""
     rows, unit = sweep_rows(table)
-    ends = [curve.stop - 1 for curve in curves(rows)]
-    cells = (
-        cells_of(rows.iloc[ends].assign(loss=smoothed(rows)["loss"].to_numpy()[ends]))
-        if ends
-        else {}
-    )
+    cells = cells_of(final_losses(rows, smoothed(rows))) if len(rows) else {}
     lowest = {key: sweep.lowest_by_setting(cell) for key, cell in cells.items()}
     if not lowest:
         raise InputError(
