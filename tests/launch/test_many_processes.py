@@ -37,7 +37,31 @@ learner.objective.token_losses = lambda batch: batch[:, 0] * 0 + (10 if team.ran
 loss = learner.validate(np.arange(11, dtype=np.uint16))[0]
 with open(f"{sys.argv[1]}/{team.rank}.json", "w") as file:
     json.dump([seen, loss], file)
+del learner
 team.leave()
+"""
+
+# Run on each rank: a study, and a look at the threads that exchanged its tensors.
+THREADS = """
+import gc, os, sys, time
+import torch.distributed as dist
+from isoflop.cli import run
+
+threads, started = lambda: set(os.listdir("/proc/self/task")), set()
+
+def new_group(real=dist.new_group, **options):
+    before = threads()
+    group = real(**options)
+    started.update(threads() - before)
+    return group
+
+dist.new_group = new_group
+gc.disable()
+assert run(["run", sys.argv[1]]) == 0
+deadline = time.monotonic() + 10  # an ended thread is listed a moment longer
+while started & threads():
+    assert time.monotonic() < deadline
+assert started
 """
 
 
@@ -53,6 +77,14 @@ def test_ranks_see_each_sequence_once_and_validation_is_divided_once(tmp_path):
     )
     assert sorted(first + second) == list(range(28))
     assert loss == same == pytest.approx((2 + 90) / (1 + 9))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_no_exchanging_thread_is_left_to_abort_the_exit(study_file, tmp_path):
+    (script := tmp_path / "threads.py").write_text(THREADS)
+    command = [sys.executable, *TORCHRUN, "--nproc-per-node=2", script, study_file()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(("processes", "micro_batch_size"), [(2, 1), (3, None)])

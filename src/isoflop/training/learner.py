@@ -53,7 +53,7 @@ class Learner:
                 range(min(self.micro_batch_size, -(-run.batch_size // team.size))),
             )
             self.optimizer.zero_grad()
-            self.together = DistributedDataParallel(self.objective)
+            self.together = DistributedDataParallel(self.objective, process_group=team.group)
 
     def _objective(self, compile: bool) -> Objective:
         return Objective(

@@ -1,5 +1,6 @@
 """The processes that train one run together. A process on its own is a team of one."""
 
+import gc
 import os
 from dataclasses import dataclass
 from datetime import timedelta
@@ -14,11 +15,12 @@ from isoflop.errors import InputError
 _PATIENCE = timedelta(hours=24)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Team:
     device: torch.device
     rank: int = 0
     size: int = 1
+    group: "dist.ProcessGroup | None" = None
 
     @classmethod
     def join(cls, device_setting: str) -> "Team":
@@ -34,11 +36,20 @@ class Team:
         if int(os.environ.get("WORLD_SIZE", 1)) == 1:
             return cls(device)
         dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo", timeout=_PATIENCE)
-        return cls(device, dist.get_rank(), dist.get_world_size())
+        # Not the default group, which cannot be ended: several modules of PyTorch keep it as the
+        # default value of an argument.
+        group = dist.new_group(timeout=_PATIENCE)
+        return cls(device, dist.get_rank(), dist.get_world_size(), group)
 
     def leave(self) -> None:
+        """End the group's threads: one that is busy as Python exits aborts the process.
+
+        They end with the last reference to the group, so no learner may be in use.
+        """
         if self.size > 1:
+            gc.collect()
             dist.destroy_process_group()
+            self.group = None
 
     @property
     def leads(self) -> bool:
@@ -54,13 +65,13 @@ class Team:
     def add_up(self, *values: float) -> list[float]:
         if self.size == 1:
             return list(values)
-        dist.all_reduce(totals := torch.tensor(values, dtype=torch.float64))
+        dist.all_reduce(totals := torch.tensor(values, dtype=torch.float64), group=self.group)
         return totals.tolist()
 
     def follow(self, value: Any) -> Any:
         """The leader's value."""
         if self.size > 1:
-            dist.broadcast_object_list(box := [value], device=torch.device("cpu"))
+            dist.broadcast_object_list(box := [value], group=self.group, device=torch.device("cpu"))
             return box[0]
         return value
 
