@@ -65,13 +65,15 @@ assert started
 """
 
 
+def run_on_two_ranks(script, folder, argument):
+    (path := folder / "script.py").write_text(script)
+    command = [sys.executable, *TORCHRUN, "--nproc-per-node=2", path, argument]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+
+
 def test_ranks_see_each_sequence_once_and_validation_is_divided_once(tmp_path):
-    (tmp_path / "spy.py").write_text(SPY)
-    subprocess.run(
-        [sys.executable, *TORCHRUN, "--nproc-per-node=2", tmp_path / "spy.py", tmp_path],
-        check=True,
-        timeout=120,
-    )
+    run_on_two_ranks(SPY, tmp_path, tmp_path)
     (first, loss), (second, same) = (
         json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2)
     )
@@ -81,10 +83,7 @@ def test_ranks_see_each_sequence_once_and_validation_is_divided_once(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_no_exchanging_thread_is_left_to_abort_the_exit(study_file, tmp_path):
-    (script := tmp_path / "threads.py").write_text(THREADS)
-    command = [sys.executable, *TORCHRUN, "--nproc-per-node=2", script, study_file()]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
+    run_on_two_ranks(THREADS, tmp_path, study_file())
 
 
 @pytest.mark.parametrize(("processes", "micro_batch_size"), [(2, 1), (3, None)])

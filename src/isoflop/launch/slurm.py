@@ -113,7 +113,7 @@ class Slurm:
         failures = {}
         for folder in folders:
             status = folder.status()
-            (job, state) = states[folder.job.run.id]
+            job, state = states[folder.job.run.id]
             if state == "CANCELLED":
                 raise KeyboardInterrupt
             # An interrupted run that got further is simply submitted again.

@@ -192,7 +192,7 @@ def _fixed_size(fit: "Fit", flops: float, params: float) -> tuple[Estimate, Esti
         loss = fit.surface.draws(params, tokens) * fit.loss_law.scatter(flops)
     else:
         loss = fit.loss_law.draws(flops, np.exp(-waste))
-    return Estimate.of_draws(waste).map(np.exp), Estimate.of_draws(loss)
+    return Estimate.of_log_draws(waste), Estimate.of_draws(loss)
 
 
 def _for_inference(fit: "Fit", flops: float, inference_tokens: float) -> ForInference:
