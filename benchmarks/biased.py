@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import isoflop
-from isoflop.laws.deciding.backtest import Score
+from isoflop.analyses.backtest import Score
 
 folder = Path(__file__).parents[1] / "examples/reproduction"
 studies = {"reproduction": ([folder / "python.csv", folder / "prose.csv"], "arm")}

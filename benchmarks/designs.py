@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import isoflop
-from isoflop.laws.deciding.backtest import Score
+from isoflop.analyses.backtest import Score
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from simulation import DESIGNS, designed_study

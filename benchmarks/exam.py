@@ -16,7 +16,7 @@ import pandas as pd
 from priors import learn, load_exam, source_of
 
 import isoflop
-from isoflop.laws.estimator import Estimator
+from isoflop.analyses.fit.estimator import Estimator
 
 parser = argparse.ArgumentParser(usage=__doc__)
 parser.add_argument("exam")
@@ -44,7 +44,7 @@ def priors_without(source):
 
 def ask_default(case):
     estimator = partial(Estimator, priors=priors_without(source_of(case.study)))
-    with patch("isoflop.api.analysis.Estimator", estimator):
+    with patch("isoflop.api.experiment.Estimator", estimator):
         return ask_isoflop(case)
 
 

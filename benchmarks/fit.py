@@ -8,10 +8,10 @@ from pathlib import Path
 from timing import best_seconds
 
 import isoflop
-from isoflop.laws.estimator import Estimator
-from isoflop.laws.fitting.isoflop_law import size_line
-from isoflop.laws.measuring.noise import Noise
-from isoflop.laws.measuring.points import isoflop_points
+from isoflop.analyses.fit.estimator import Estimator
+from isoflop.laws.porian.size_law import size_line
+from isoflop.points.noise import Noise
+from isoflop.points.points import isoflop_points
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from simulation import finals, scattered_runs

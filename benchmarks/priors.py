@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, stdtrit
 
-from isoflop.laws.fitting import coupled
-from isoflop.laws.fitting.forecaster import fit_forecaster, infer
-from isoflop.laws.fitting.optima import STD_FLOOR
-from isoflop.laws.fitting.priors import SIZE_EXPONENT, TOKENS_PER_PARAM, Priors
-from isoflop.laws.measuring.budgets import LADDER_RATIO
+from isoflop.laws import coupled
+from isoflop.laws.forecaster import fit_forecaster, infer
+from isoflop.laws.porian.optima import STD_FLOOR
+from isoflop.laws.priors import SIZE_EXPONENT, TOKENS_PER_PARAM, Priors
+from isoflop.points.budgets import LADDER_RATIO
 
 # The studies are first fitted under these, which say next to nothing. The errors are 1, so that
 # their draws can be scaled afterwards.

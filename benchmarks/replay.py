@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import isoflop
-from isoflop.laws.deciding.adaptive import climb
-from isoflop.laws.fitting.cost import cost
+from isoflop.laws.porian.cost import cost
+from isoflop.study.planning.adaptive import climb
 from isoflop.study.planning.search import descend
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import isoflop
-from isoflop.laws.measuring.points import isoflop_points
-from isoflop.laws.tuning.hparams import fit_hparams
-from isoflop.laws.tuning.own_settings import study_settings
+from isoflop.analyses.hparams.fitting import fit_hparams
+from isoflop.analyses.hparams.own_settings import study_settings
+from isoflop.points.points import isoflop_points
 
 DATA = Path(sys.argv[1])
 METHODS = ("auto", "akima")

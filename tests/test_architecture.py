@@ -9,14 +9,16 @@ import isoflop
 
 SOURCE = Path(isoflop.__file__).parent
 BASICS = {"messages", "storage"}
-ANALYSIS = {"accounting", "runs", "laws", "checks"}
+ANALYSIS = {"accounting", "runs", "points", "laws", "analyses", "checks"}
 MAY_IMPORT = {
     "messages": set(),
     "storage": {"messages"},
     "accounting": set(),
     "runs": {"accounting"},
-    "laws": {"accounting", "runs"},
-    "checks": {"accounting", "runs", "laws"},
+    "points": {"accounting", "runs"},
+    "laws": {"accounting", "runs", "points"},
+    "analyses": {"accounting", "runs", "points", "laws"},
+    "checks": ANALYSIS,
     "corpus": set(),
     "job": {"accounting", "corpus", "runs"},
     "study": ANALYSIS | {"corpus", "job"},

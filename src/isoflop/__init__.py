@@ -11,6 +11,13 @@ from isoflop.messages.errors import InputError
 
 if TYPE_CHECKING:
     from isoflop.accounting.shapes import Shape
+    from isoflop.analyses.backtest import Backtest
+    from isoflop.analyses.compare.result import Comparison
+    from isoflop.analyses.fit.result import Fit
+    from isoflop.analyses.hparams.result import Hparams
+    from isoflop.analyses.predict.result import Prediction
+    from isoflop.analyses.suggest import Suggestion
+    from isoflop.analyses.watch.result import Watch
     from isoflop.api.questions import (
         audit,
         backtest,
@@ -26,16 +33,9 @@ if TYPE_CHECKING:
     from isoflop.api.saved import load_fit, save_fit
     from isoflop.api.studies import StudyResult, plan, run
     from isoflop.checks import Audit
-    from isoflop.laws.deciding.backtest import Backtest
-    from isoflop.laws.deciding.comparison import Comparison
-    from isoflop.laws.deciding.suggestion import Suggestion
     from isoflop.laws.estimate import Estimate
-    from isoflop.laws.forecasting.prediction import Prediction
-    from isoflop.laws.measuring.noise import Noise
-    from isoflop.laws.result import Fit
-    from isoflop.laws.tuning.hparam_laws import Hparams
-    from isoflop.laws.watching.result import Watch
     from isoflop.messages.findings import Finding
+    from isoflop.points.noise import Noise
     from isoflop.reporting.figures import plot
     from isoflop.runs.load import read
     from isoflop.runs.table import RunTable
@@ -82,22 +82,22 @@ __all__ = [
 _MODULES = {
     "accounting.shapes": ["Shape"],
     "checks": ["Audit"],
-    "laws.deciding.backtest": ["Backtest"],
-    "laws.deciding.comparison": ["Comparison"],
-    "laws.forecasting.prediction": ["Prediction"],
-    "laws.deciding.suggestion": ["Suggestion"],
+    "analyses.backtest": ["Backtest"],
+    "analyses.compare.result": ["Comparison"],
+    "analyses.predict.result": ["Prediction"],
+    "analyses.suggest": ["Suggestion"],
     "api.questions": [
         *("fit", "predict", "audit", "backtest", "compare"),
         *("hparams", "noise", "suggest", "report", "watch"),
     ],
     "reporting.figures": ["plot"],
     "api.saved": ["load_fit", "save_fit"],
-    "laws.tuning.hparam_laws": ["Hparams"],
-    "laws.measuring.noise": ["Noise"],
-    "laws.watching.result": ["Watch"],
+    "analyses.hparams.result": ["Hparams"],
+    "points.noise": ["Noise"],
+    "analyses.watch.result": ["Watch"],
     "messages.findings": ["Finding"],
     "laws.estimate": ["Estimate"],
-    "laws.result": ["Fit"],
+    "analyses.fit.result": ["Fit"],
     "runs.load": ["read"],
     "runs.table": ["RunTable"],
     "study.planning.summary": ["StudyPlan"],

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import isoflop
-from isoflop.laws.deciding.backtest import Backtest, Forecast
-from isoflop.laws.fitting import forecaster
+from isoflop.analyses.backtest import Backtest, Forecast
+from isoflop.laws import forecaster
 from isoflop.messages.findings import Finding, merged
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 from simulation import BUDGETS, TRUTH, Truth, finals, logs, scattered_runs
 
 import isoflop
-from isoflop.laws.fitting.huber import DELTA, huber
+from isoflop.laws.huber import DELTA, huber
 
 
 @pytest.mark.parametrize("method", ["akima", "parabola", "envelope", "surface"])

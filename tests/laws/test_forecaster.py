@@ -24,9 +24,9 @@ from simulation import (
 )
 
 import isoflop
-from isoflop.laws.fitting import coupled
-from isoflop.laws.fitting.posterior import draw, find_mode
-from isoflop.laws.fitting.priors import LEARNED
+from isoflop.laws import coupled
+from isoflop.laws.posterior import draw, find_mode
+from isoflop.laws.priors import LEARNED
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

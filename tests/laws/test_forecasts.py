@@ -5,10 +5,10 @@ from scipy.optimize import brentq, minimize_scalar
 from simulation import BUDGETS, TRUTH, dense_study, finals
 
 import isoflop
-from isoflop.laws.fitting.calibration import bend_covariance
-from isoflop.laws.fitting.power import Spread
-from isoflop.laws.measuring.noise import estimate_noise
-from isoflop.laws.measuring.points import isoflop_points
+from isoflop.laws.porian.intervals import bend_covariance
+from isoflop.laws.power import Spread
+from isoflop.points.noise import estimate_noise
+from isoflop.points.points import isoflop_points
 
 C = 3e19
 

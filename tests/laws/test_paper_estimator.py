@@ -7,8 +7,8 @@ from scipy.interpolate import Akima1DInterpolator
 from simulation import BUDGETS, TRUTH, Truth, finals, logs
 
 import isoflop
-from isoflop.laws.fitting.minimum import akima_minimum
-from isoflop.laws.measuring.curves import at_budgets, smooth, smoothed
+from isoflop.laws.porian.minimum import akima_minimum
+from isoflop.points.curves import at_budgets, smooth, smoothed
 
 PAPER = {"method": "akima", "interval": "paper"}
 

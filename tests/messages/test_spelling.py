@@ -8,8 +8,8 @@ from simulation import finals
 
 import isoflop
 from isoflop.accounting.hardware import cluster_flops
-from isoflop.laws.measuring.noise import given_noise
 from isoflop.messages.errors import OptionError, TableError
+from isoflop.points.noise import given_noise
 
 SOURCE = Path(isoflop.__file__).parent
 FLAG = r"(?<![\w-])--[a-z][a-z-]*"

@@ -11,7 +11,7 @@ import pytest
 from simulation import TRUTH, finals, scattered_runs
 
 import isoflop
-from isoflop.api import analysis, provenance
+from isoflop.api import experiment as analysis, provenance
 from isoflop.api.commands import Call
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -11,9 +11,9 @@ from studies import losses
 import isoflop
 from isoflop.job.folder import RunFolder
 from isoflop.job.schedule import Schedule
-from isoflop.laws.deciding.adaptive import climb
 from isoflop.study.file.load import load_study
 from isoflop.study.folder.index import write_index
+from isoflop.study.planning.adaptive import climb
 from isoflop.study.planning.plan import make_plan
 from isoflop.study.planning.search import SEARCHES
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, TypeVar
 
 from isoflop.accounting.shapes import SizeConvention
-from isoflop.laws.measuring.noise import Noise
 from isoflop.messages.errors import (
     InputError,
     LeftOutWarning,
@@ -15,6 +14,7 @@ from isoflop.messages.errors import (
     did_you_mean,
 )
 from isoflop.messages.progress import counted
+from isoflop.points.noise import Noise
 from isoflop.runs.load import Runs, Texts, as_list, read
 from isoflop.runs.rows.selection import split
 from isoflop.runs.table import RunTable

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from isoflop import __version__
-from isoflop.laws.measuring.noise import Noise
-from isoflop.laws.result import Provenance, Source
+from isoflop.analyses.fit.result import Provenance, Source
+from isoflop.points.noise import Noise
 from isoflop.runs.readers import study_layout
 from isoflop.runs.table import RunTable
 

@@ -11,28 +11,29 @@ from inspect import signature
 from pathlib import Path
 from typing import Any, TypeAlias, Unpack, overload
 
-from isoflop.api import analysis, reports
-from isoflop.api.analysis import Analysis
+from isoflop.analyses.backtest import Backtest
+from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.result import Comparison, compare_groups
+from isoflop.analyses.fit.published import NAMES, published_fit
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.hparams.result import Hparams
+from isoflop.analyses.predict.question import Amount, Amounts
+from isoflop.analyses.predict.result import Prediction
+from isoflop.analyses.suggest import Suggestion
+from isoflop.analyses.watch.result import Watch
+from isoflop.analyses.watch.watcher import watch_run
+from isoflop.api import experiment as analysis
+from isoflop.api import reports
 from isoflop.api.commands import Call
+from isoflop.api.experiment import Analysis
 from isoflop.api.options import Options, Reading, check_known, for_each_group
 from isoflop.api.provenance import Tracer
 from isoflop.api.saved import is_saved_fit, load_fit
 from isoflop.checks import Audit
-from isoflop.laws.deciding.backtest import Backtest
-from isoflop.laws.deciding.comparison import Comparison, compare_groups
-from isoflop.laws.deciding.contender import Contender
-from isoflop.laws.deciding.suggestion import Suggestion
-from isoflop.laws.forecasting.prediction import Prediction
-from isoflop.laws.forecasting.question import Amount, Amounts
-from isoflop.laws.measuring.noise import Noise
-from isoflop.laws.published_fits import NAMES, published_fit
-from isoflop.laws.result import Fit
-from isoflop.laws.tuning.hparam_laws import Hparams
-from isoflop.laws.watching.result import Watch
-from isoflop.laws.watching.watcher import watch_run
 from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_positive
+from isoflop.points.noise import Noise
 from isoflop.runs.load import Runs, Texts
 from isoflop.runs.pairing import read_pair
 from isoflop.runs.readers.trackers.address import with_curves

@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from isoflop.api.analysis import Analysis
+from isoflop.analyses.compare.result import compare_groups
+from isoflop.analyses.fit.result import Fit, Source
+from isoflop.analyses.watch.result import Watch
 from isoflop.api.commands import Call, as_typed, without_secrets
+from isoflop.api.experiment import Analysis
 from isoflop.api.options import Options, for_each_group
 from isoflop.api.provenance import Tracer
-from isoflop.laws.deciding.comparison import compare_groups
-from isoflop.laws.result import Fit, Source
-from isoflop.laws.watching.result import Watch
 from isoflop.messages.errors import InputError, OptionError, TableError
 from isoflop.messages.spelling import option
 from isoflop.reporting.experiment import Experiment, Origin, Report

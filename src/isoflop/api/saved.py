@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from isoflop.laws.result import Fit
+from isoflop.analyses.fit.result import Fit
 from isoflop.messages.errors import InputError
 from isoflop.storage.encodings import decode
 from isoflop.storage.files import read_json, write_json

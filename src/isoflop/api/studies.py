@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from isoflop.analyses.fit.result import Fit
 from isoflop.job.folder import RunFolder, RunStatus
 from isoflop.launch import Watch, carry_out, estimate_seconds, plan_study
-from isoflop.laws.result import Fit
 from isoflop.messages.errors import InputError
 from isoflop.messages.layout import Printable, wrap
 from isoflop.study.file.load import load_study

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from isoflop.analyses.fit.estimator import ADDITIVE
 from isoflop.checks.evidence import Evidence, is_common
 from isoflop.laws.estimate import Floats
-from isoflop.laws.estimator import ADDITIVE
 from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option

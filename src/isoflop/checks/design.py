@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from isoflop.analyses.hparams.result import LOW_BETA2, SMALL_BATCH_BETA2, SMALL_BATCH_TOKENS
 from isoflop.checks.evidence import Evidence, Unchecked, is_common
-from isoflop.laws.measuring.convention import infer_convention
-from isoflop.laws.measuring.recount import recount
-from isoflop.laws.tuning.hparam_laws import LOW_BETA2, SMALL_BATCH_BETA2, SMALL_BATCH_TOKENS
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decay_rate, integer, number, percent
+from isoflop.points.convention import infer_convention
+from isoflop.points.recount import recount
 from isoflop.runs.table import has
 
 # A head whose share changes by less than this along the ladder only shifts the law.

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
+from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import Floats
-from isoflop.laws.estimator import Estimator
-from isoflop.laws.fitting.optima import Optimum
-from isoflop.laws.fitting.priors import TOKENS_PER_PARAM
-from isoflop.laws.measuring.points import Points
-from isoflop.laws.measuring.stated import is_fixed_ratio
-from isoflop.laws.result import Fit
+from isoflop.laws.porian.optima import Optimum
+from isoflop.laws.priors import TOKENS_PER_PARAM
+from isoflop.points.points import Points
+from isoflop.points.stated import is_fixed_ratio
 from isoflop.runs.table import RunTable, has
 
 _SAMPLED_BUDGETS = 8

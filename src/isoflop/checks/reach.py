@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from isoflop.analyses.suggest import Planner
 from isoflop.checks.evidence import Evidence
-from isoflop.laws.deciding.suggestion import Planner
 from isoflop.laws.estimate import Floats
-from isoflop.laws.fitting.forecaster import finished_runs
-from isoflop.laws.fitting.law import ScalingLaw
+from isoflop.laws.forecaster import finished_runs
+from isoflop.laws.law import ScalingLaw
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, number, scientific

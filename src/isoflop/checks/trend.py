@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
+from isoflop.analyses.fit.estimator import ADDITIVE
+from isoflop.analyses.fit.result import Fit
 from isoflop.checks.evidence import Evidence
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.estimator import ADDITIVE
-from isoflop.laws.fitting.additive import fit_surface
-from isoflop.laws.fitting.isoflop_law import is_dense
-from isoflop.laws.fitting.locate import LOCATORS
-from isoflop.laws.result import Fit
+from isoflop.laws.hoffmann import fit_surface
+from isoflop.laws.porian.locate import LOCATORS
+from isoflop.laws.porian.size_law import is_dense
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option

@@ -54,8 +54,8 @@ def predict(
 
     Example: isoflop predict runs.csv --gpus 64 --gpu H100 --hours 240
     """
+    from isoflop.analyses.fit.published import NAMES
     from isoflop.api.questions import is_made
-    from isoflop.laws.published_fits import NAMES
 
     first = source[0]
     made = len(source) == 1 and is_made(first)

@@ -138,7 +138,7 @@ def run(study: StudyFile, /) -> int:
 
 
 def _show_laws(result: "isoflop.StudyResult", study: Path) -> None:
-    from isoflop.laws.deciding.suggestion import TARGET_FACTOR
+    from isoflop.analyses.suggest import TARGET_FACTOR
     from isoflop.study.file.load import load_study
 
     # A fixed-ratio ladder's answer is its next rung, at the ratio that reaches furthest.

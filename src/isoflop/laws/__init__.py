@@ -1,1 +1,1 @@
-"""The statistics: data in, frozen results out; no files and no printing."""
+"""The statistics: numbers in, frozen results out."""

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from isoflop.messages.units import Style, decimals, interval
-
-Floats = NDArray[np.float64]
+from isoflop.runs.table import Floats
 
 
 class _StoredAsList:

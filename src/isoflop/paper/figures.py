@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from isoflop.analyses.fit.result import Fit
 from isoflop.laws.published import KAPLAN_ADJUSTED
-from isoflop.laws.result import Fit
 from isoflop.paper.results import LARGER_RUN_FLOPS, LARGER_RUN_LOSS, Results, fit_as_published
 from isoflop.reporting.figures import plot
 from isoflop.reporting.grids import losses_together, side_by_side

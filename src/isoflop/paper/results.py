@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from isoflop.analyses.fit.result import Fit
 from isoflop.api import questions
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.published import CHINCHILLA_FLOPS
-from isoflop.laws.result import Fit
 from isoflop.messages.layout import Printable, columns, wrap
 
 # The released code takes the low end of the paper's ramp at every loss.

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from isoflop.laws.deciding.comparison import Comparison
-from isoflop.laws.deciding.speedup import AtScale, Rung
+from isoflop.analyses.compare.result import Comparison
+from isoflop.analyses.compare.speedup import AtScale, Rung
 from isoflop.messages.units import count, scientific
 from isoflop.reporting.marks import COMPUTE, name
 from isoflop.reporting.style import GREY, PALETTE, key, log_axis, shortened

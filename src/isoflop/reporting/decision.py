@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from isoflop.laws.deciding.backtest import Score
-from isoflop.laws.deciding.comparison import Comparison
+from isoflop.analyses.backtest import Score
+from isoflop.analyses.compare.result import Comparison
 from isoflop.messages.findings import Finding, Severity
 from isoflop.messages.units import count, decimals, factor, percent, plural, scientific
 from isoflop.reporting.experiment import Experiment, Report

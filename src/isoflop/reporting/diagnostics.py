@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from isoflop.laws.deciding.backtest import Backtest, Forecast
+from isoflop.analyses.backtest import Backtest, Forecast
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.shown import ShownRun
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.measuring.curves import smoothed
-from isoflop.laws.measuring.noise import Noise
-from isoflop.laws.measuring.shown import ShownRun
-from isoflop.laws.result import Fit
 from isoflop.messages.units import count, scientific
+from isoflop.points.curves import smoothed
+from isoflop.points.noise import Noise
 from isoflop.reporting import marks
 from isoflop.reporting.style import GREY, MAIN, SECOND, key, log_axis, loss_label, shades
 from isoflop.runs.table import RunTable, curves, loss_unit

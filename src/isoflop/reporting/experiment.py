@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from isoflop.laws.deciding.backtest import Backtest
-from isoflop.laws.deciding.comparison import Comparison
-from isoflop.laws.result import Fit
-from isoflop.laws.scoring.metric import about
-from isoflop.laws.watching.result import Watch
+from isoflop.analyses.backtest import Backtest
+from isoflop.analyses.compare.result import Comparison
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.scores.metric import about
+from isoflop.analyses.watch.result import Watch
 from isoflop.messages.findings import Finding, by_severity
 from isoflop.runs.table import RunTable, group_label
 

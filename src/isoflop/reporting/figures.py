@@ -7,13 +7,13 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from isoflop.laws.deciding.backtest import Backtest
-from isoflop.laws.deciding.comparison import Comparison
-from isoflop.laws.measuring.noise import Noise
-from isoflop.laws.result import Fit
-from isoflop.laws.tuning.hparam_laws import Hparams
-from isoflop.laws.watching.result import Watch
+from isoflop.analyses.backtest import Backtest
+from isoflop.analyses.compare.result import Comparison
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.hparams.result import Hparams
+from isoflop.analyses.watch.result import Watch
 from isoflop.messages.errors import InputError, did_you_mean
+from isoflop.points.noise import Noise
 from isoflop.reporting import comparisons, diagnostics, plots, sweeps, watching
 from isoflop.reporting.reach import own_ratio
 from isoflop.reporting.scores import CAPTION, scores

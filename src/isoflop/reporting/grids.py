@@ -7,8 +7,8 @@ from itertools import cycle
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from isoflop.laws.measuring.shown import ShownRun
-from isoflop.laws.result import Fit
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.shown import ShownRun
 from isoflop.messages.units import count, scientific
 from isoflop.reporting import marks
 from isoflop.reporting.figures import plot

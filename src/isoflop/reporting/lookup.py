@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.predict.result import Prediction
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.forecasting.prediction import Prediction
-from isoflop.laws.result import Fit
 from isoflop.messages import units
 from isoflop.reporting.reach import own_ratio
 from isoflop.runs.vocabulary.loss_units import in_words

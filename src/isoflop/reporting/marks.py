@@ -7,9 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from matplotlib.axes import Axes
 
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.shown import FINAL_CHECK, ShownRun
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.measuring.shown import FINAL_CHECK, ShownRun
-from isoflop.laws.result import Fit
 from isoflop.messages.units import count, scientific
 from isoflop.reporting.reach import measured_optima
 from isoflop.reporting.style import GREY, MAIN, PALETTE, SECOND, log_axis

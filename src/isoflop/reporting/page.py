@@ -12,8 +12,8 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from isoflop.laws.deciding.suggestion import TARGET_FACTOR
-from isoflop.laws.watching.result import Watch
+from isoflop.analyses.suggest import TARGET_FACTOR
+from isoflop.analyses.watch.result import Watch
 from isoflop.messages import units
 from isoflop.messages.errors import listing
 from isoflop.messages.progress import counted

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.shown import ShownRun
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.measuring.shown import ShownRun
 from isoflop.laws.published import HOFFMANN, KAPLAN
-from isoflop.laws.result import Fit
 from isoflop.messages.units import count, scientific
 from isoflop.reporting import marks
 from isoflop.reporting.reach import advised_size, measured_optima, own_ratio

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from isoflop.analyses.fit.result import Fit
 from isoflop.checks.reach import ALIKE
-from isoflop.laws.fitting.optima import Optimum
-from isoflop.laws.result import Fit
+from isoflop.laws.porian.optima import Optimum
 
 
 def own_ratio(fit: Fit) -> float | None:

@@ -5,9 +5,9 @@ from dataclasses import astuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.scores.metric import Metric
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.result import Fit
-from isoflop.laws.scoring.metric import Metric
 from isoflop.messages.units import scientific
 from isoflop.reporting import marks
 from isoflop.reporting.reach import advised_size, own_ratio

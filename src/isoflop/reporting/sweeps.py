@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from isoflop.laws.tuning.hparam_laws import BestSetting, Hparams
+from isoflop.analyses.hparams.result import BestSetting, Hparams
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
 from isoflop.reporting.marks import band

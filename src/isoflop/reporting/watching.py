@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from isoflop.laws.watching.result import Watch
+from isoflop.analyses.watch.result import Watch
 from isoflop.messages.units import count
 from isoflop.reporting.marks import name
 from isoflop.reporting.style import GREY, MAIN, SECOND, key, loss_label

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from isoflop.messages.errors import InputError, TableError
 from isoflop.messages.findings import Finding
@@ -26,6 +27,7 @@ CRASHED = "the run crashed or has not finished"
 ACTIVE_PARAMS, TOTAL_PARAMS = "active_params", "total_params"
 
 Scalar = str | float | int | bool | None
+Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,9 +7,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from isoflop.accounting.shapes import Shape, shape_near
-from isoflop.laws.forecasting.prediction import Prediction
-from isoflop.laws.published_fits import published_fit
-from isoflop.laws.result import Fit
+from isoflop.analyses.fit.published import published_fit
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.predict.result import Prediction
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
 from isoflop.runs.readers import study_layout as layout

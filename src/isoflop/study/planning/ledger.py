@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from isoflop.accounting.shapes import Shape
+from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.result import Fit
 from isoflop.corpus.tokens import Corpus
 from isoflop.job.run import Job, Run
-from isoflop.laws.estimator import Estimator
-from isoflop.laws.measuring.points import isoflop_points, measured_points
-from isoflop.laws.result import Fit
+from isoflop.points.points import isoflop_points, measured_points
 from isoflop.runs.load import read
 from isoflop.runs.readers import study_layout as layout
 from isoflop.runs.table import RunTable

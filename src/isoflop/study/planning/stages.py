@@ -7,11 +7,11 @@ from functools import cache
 from itertools import product
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN, Shape
-from isoflop.laws.deciding.adaptive import climb
-from isoflop.laws.fitting.priors import TOKENS_PER_PARAM
+from isoflop.laws.priors import TOKENS_PER_PARAM
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count, scientific
 from isoflop.study.file.settings import Study
+from isoflop.study.planning.adaptive import climb
 from isoflop.study.planning.final_check import Counter, final_check
 from isoflop.study.planning.ladder import geometric
 from isoflop.study.planning.ledger import Ledger, Request

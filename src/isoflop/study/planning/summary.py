@@ -9,8 +9,6 @@ from isoflop.accounting.hardware import FLASH_HEAD_WIDTH
 from isoflop.accounting.shapes import SizeConvention
 from isoflop.checks import DESIGN_CHECKS, run_checks
 from isoflop.checks.evidence import Evidence
-from isoflop.laws.measuring.points import Points
-from isoflop.laws.measuring.repeats import NO_REPEATS
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding, merged
@@ -27,6 +25,8 @@ from isoflop.messages.units import (
     scientific,
     span,
 )
+from isoflop.points.points import Points
+from isoflop.points.repeats import NO_REPEATS
 from isoflop.study.planning.ledger import Ledger
 from isoflop.study.planning.plan import Plan
 

@@ -6,9 +6,9 @@ from functools import partial
 from itertools import product
 
 from isoflop.accounting.shapes import Shape
+from isoflop.analyses.hparams.fitting import fit_hparams
+from isoflop.analyses.hparams.result import HparamLaw, Hparams
 from isoflop.job.values import SizeLaw, SizeTable, value_at
-from isoflop.laws.tuning.hparam_laws import HparamLaw, Hparams
-from isoflop.laws.tuning.hparams import fit_hparams
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
 from isoflop.study.file.settings import ScheduleSettings, Study, TuningSettings

@@ -1,0 +1,1 @@
+"""How much compute a variant saves over a baseline."""

@@ -1,0 +1,148 @@
+"""Whether two groups' losses measure the same thing, as far as their table shows."""
+
+import re
+
+import pandas as pd
+
+from isoflop.analyses.compare.group import Contender
+from isoflop.messages.errors import InputError, listing
+from isoflop.messages.findings import Finding
+from isoflop.messages.spelling import option
+from isoflop.points.convention import infer_convention
+from isoflop.runs.readers.study_layout import set_columns
+from isoflop.runs.table import loss_unit
+from isoflop.runs.vocabulary.loss_units import in_words
+from isoflop.runs.vocabulary.roles import words
+
+_SUFFIX = r"( (name|id|path|type|model|dir|name or path))?"
+_TOKENIZER = re.compile(rf"(.* )?tokeni[sz]er{_SUFFIX}")
+_VALIDATION = re.compile(
+    r"(.* )?(val|valid|validation|eval|evaluation|test|holdout) ?"
+    rf"(set|data|data ?set|corpus|split|file){_SUFFIX}|validation"
+)
+_CORPUS = re.compile(rf"((config|data|train|training) )*(data ?set|corpus){_SUFFIX}")
+_VOCABULARY, _KIND, _CORPUS_SIZE = map(re.compile, ("vocab size", "loss kind", "corpus tokens"))
+# Trainers pad one tokenizer's vocabulary to a multiple of 64, by fewer entries than this.
+_PADDING = 256
+_MIXED_KINDS = "some are training losses and some validation losses. Give one kind for all runs."
+_PER_TEXT = ("bits-per-byte", "bits-per-character")
+
+
+def check_units(groups: list[Contender]) -> list[Finding]:
+    """Refuses groups whose losses or sizes are in different units."""
+    if len(units := {loss_unit(group.points.frame) for group in groups}) > 1:
+        raise InputError(
+            f"The groups have losses in {' and '.join(sorted(map(in_words, units)))}, which cannot "
+            f"be compared. Name a loss that all of them have with {option('column')}."
+        )
+    conventions = {
+        g.fit.size_convention
+        if g.fit
+        else g.points.size_convention or infer_convention(g.points.frame)
+        for g in groups
+    }
+    if len(conventions - {None}) > 1:
+        raise InputError(
+            f"The groups count sizes as {listing(sorted(map(str, conventions - {None})))}, so "
+            "their exponents and FLOPs mean different things. Recount them alike with "
+            f"{option('size', 'with-head')}."
+        )
+    if len(conventions) == 1:
+        return []
+    message = "Some groups do not say how they count sizes; they are taken to count alike."
+    remedy = "Add the column size_convention."
+    return [Finding("convention-unknown", "warning", message, remedy=remedy)]
+
+
+def check_losses(variant: Contender, baseline: Contender) -> Finding | None:
+    """Refuses unlike losses. Where a study of exponents has them by design, it only warns."""
+    frames = variant.points.frame, baseline.points.frame
+    both = f"'{variant.name}' and '{baseline.name}'"
+    corpora, reason = _mixed(frames, _CORPUS), _unlike(frames)
+    fits = [group.fit for group in (variant, baseline) if group.fit]
+    grids = all(fit.used_optima for fit in fits)
+    if not corpora and all("stage" in frame for frame in frames) and (grids or not reason):
+        # A study folder names no corpus but gives its size, and validates each on its own holdout.
+        corpora = _mixed(frames, _CORPUS_SIZE)
+    if reason and not (len(fits) == 2 and (corpora or (grids and reason == _MIXED_KINDS))):
+        raise InputError(f"The losses of {both} cannot be compared: {reason}")
+    if corpora and not reason and not all(_stated(frame, _VALIDATION) for frame in frames):
+        reason = (
+            f"they differ in {corpora}, and may each be validated on their own. If they share "
+            "the validation text, name it in a column validation_set."
+        )
+    if not reason:
+        return None
+    return Finding("no-speedup", "warning", f"The losses of {both} are not compared: {reason}")
+
+
+def check_stages(*groups: Contender) -> Finding | None:
+    """A study's sweep only chooses settings, so its runs are compared only on request."""
+    for group in groups:
+        frame = group.points.frame
+        is_sweep = {"stage", "recipe"} <= set(frame) and frame["stage"].eq("sweep").all()
+        if is_sweep and not any(condition.startswith("stage") for condition in group.table.where):
+            return Finding(
+                "no-speedup",
+                "warning",
+                f"'{group.name}' has only the runs of its sweep, which choose its settings.",
+                remedy="Run the study until its ladder is trained. To compare the best runs of "
+                f"the sweeps, use {option('where', 'stage=sweep')}.",
+            )
+    return None
+
+
+def _unlike(frames: tuple[pd.DataFrame, ...]) -> str | None:
+    if loss_unit(frames[0]) not in _PER_TEXT and (
+        found := _mixed(frames, _TOKENIZER) or _mixed_vocabularies(frames)
+    ):
+        remedy = _shared_text(frames) or (
+            f"Compare bits per byte, with {option('column', {'loss': 'NAME'})}."
+        )
+        return f"they differ in {found}, and a loss per token depends on the tokenizer. {remedy}"
+    if found := _mixed(frames, _VALIDATION):
+        remedy = _shared_text(frames) or f"Keep one validation set with {option('where')}."
+        return f"they differ in {found}. {remedy}"
+    if _mixed(frames, _KIND):
+        return _MIXED_KINDS
+    return None
+
+
+def _shared_text(frames: tuple[pd.DataFrame, ...]) -> str | None:
+    """How to compare the arms of a study, which a table from elsewhere cannot follow."""
+    if not all("stage" in frame and "recipe" in frame for frame in frames):
+        return None
+    for column in frames[0]:
+        own = set_columns(column.rpartition("_")[0])
+        if column == own.fingerprint and all(own.bits_per_byte in frame for frame in frames):
+            texts = pd.concat([frame[column] for frame in frames])
+            if texts.nunique(dropna=False) == 1:
+                choice = option("column", {"loss": own.bits_per_byte})
+                return f"Compare bits per byte on a text that they share, with {choice}."
+    return (
+        "Give them one text as [validation.NAME] in the study file, run it again, and compare "
+        f"with {option('column', {'loss': 'NAME_bpb'})}."
+    )
+
+
+def _stated(frame: pd.DataFrame, pattern: re.Pattern[str]) -> dict[str, set[str]]:
+    """The values in each column that has such a name and is not empty."""
+    names = [name for name in frame.columns if pattern.fullmatch(" ".join(words(name)))]
+    values = {name: {str(v).strip().lower() for v in frame[name].dropna()} - {""} for name in names}
+    return {name: found for name, found in values.items() if found}
+
+
+def _mixed(frames: tuple[pd.DataFrame, ...], pattern: re.Pattern[str]) -> str | None:
+    first, second = (_stated(frame, pattern) for frame in frames)
+    for name in sorted(first.keys() | second.keys()):
+        if len(values := first.get(name, set()) | second.get(name, set())) > 1:
+            return f"{name} ({listing(sorted(values), 3)})"
+    return None
+
+
+def _mixed_vocabularies(frames: tuple[pd.DataFrame, ...]) -> str | None:
+    stated = (_stated(frame, _VOCABULARY).get("vocab_size", ()) for frame in frames)
+    sizes = sorted({int(float(size)) for values in stated for size in values})
+    if all(size % 64 == 0 and size - sizes[0] < min(_PADDING, size / 50) for size in sizes[1:]):
+        return None
+    return f"vocab_size ({listing(list(map(str, sizes)), 3)})"

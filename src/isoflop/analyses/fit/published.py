@@ -1,0 +1,96 @@
+"""Published laws as fits, for people with no runs yet."""
+
+import numpy as np
+
+from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN, PAPER_SHAPES, SizeConvention
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.hparams.result import HparamLaw, Hparams
+from isoflop.laws import published
+from isoflop.laws.estimate import Floats
+from isoflop.laws.law import ScalingLaw
+from isoflop.laws.porian.curve import IsoflopCurve
+from isoflop.laws.porian.loss_law import LossLaw
+from isoflop.laws.power import PowerLaw
+from isoflop.laws.surface import Surface
+from isoflop.messages.findings import Finding
+from isoflop.points.noise import Noise
+
+NAMES = ("kaplan", "kaplan-adjusted", "hoffmann", "porian")
+
+
+def _exact(value: float) -> Floats:
+    return np.full(2, float(value))
+
+
+def _power(at: float, value: float, exponent: float) -> PowerLaw:
+    return PowerLaw(float(np.log(at)), _exact(np.log(value)), _exact(exponent))
+
+
+def _in_size(coefficient: float, exponent: float) -> HparamLaw:
+    return HparamLaw(_exact(np.log(coefficient)), _exact(exponent), _exact(0))
+
+
+def published_fit(name: str) -> Fit:
+    # Epoch's refit of Hoffmann et al.'s points (Besiroglu et al., 2024).
+    chinchilla = Surface(*map(_exact, (1.817, np.log(482), np.log(2085), 0.348, 0.366)))
+    curvature = chinchilla.curvature
+    hparams = None
+    convention: SizeConvention = "with-head"
+    caution = ""
+    if name == "hoffmann":
+        law, flops_range = published.HOFFMANN, (6e18, 3e21)
+        loss_law = chinchilla.frontier(1e20, FLOPS_PER_PARAM_TOKEN)[1]
+    elif name == "porian":
+        # Its tuned RefinedWeb experiment. The loss law and curvature are this package's fit of it.
+        law = published.PORIAN
+        flops_range = (1.25e16, 2.56e19)
+        curvature = _exact(1.9)
+        loss_law = LossLaw(_exact(1.624), _power(8e19, 2.953 - 1.624, -0.090))
+        sizes = (PAPER_SHAPES[0].size(), PAPER_SHAPES[-1].size())
+        laws = _in_size(3.69, -0.360), _in_size(0.000374, 0.703)
+        beta2 = ((1.49e8, 0.99), (2.21e8, 0.95))
+        hparams = Hparams(
+            *laws,
+            "sequences",
+            _in_size(1, 1),
+            beta2,
+            sizes,
+            (1e8, 1.4e10),
+            "the paper's sweep, with sequences of 2,048 tokens",
+            whole_batches=True,
+            seq_len=2048,
+        )
+    else:
+        law = published.KAPLAN if name == "kaplan" else published.KAPLAN_ADJUSTED
+        # Kaplan et al. (2020), equation 1.3. The range is that of Porian et al.'s reproduction.
+        loss_law = LossLaw(_exact(0), _power(3.1e8 * published.PETAFLOP_DAY, 1, -0.050))
+        flops_range, convention = (1.25e16, 1.28e19), "no-head"
+        caution = " Porian et al. show that it overstates the best size at large budgets."
+    finding = Finding(
+        "published-law",
+        "warning",
+        f"This is the law of {law.label}, for their data, tokenizer and training. It carries no "
+        f"interval, and its loss is not comparable with yours.{caution}",
+        remedy="Use it only to choose the sizes of your own study.",
+    )
+    scaling = ScalingLaw(
+        _power(law.at_flops, law.params, law.exponent),
+        loss_law,
+        IsoflopCurve(curvature, law.exponent),
+        tuple((flops, FLOPS_PER_PARAM_TOKEN) for flops in flops_range),
+    )
+    return Fit(
+        law=scaling,
+        forecaster=scaling,
+        r2=1.0,
+        optima=(),
+        largest_shape=PAPER_SHAPES[-1],
+        method="published",
+        interval="none",
+        noise=Noise((1.0,), (0.0,), "unknown"),
+        seed=0,
+        size_convention=convention,
+        cost_flops=0.0,
+        hparams=hparams,
+        findings=(finding,),
+    )

@@ -1,0 +1,319 @@
+"""A fitted compute-optimal law, and its forecasts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from isoflop.accounting.shapes import Shape, SizeConvention
+from isoflop.analyses.fit.shown import ShownRun
+from isoflop.analyses.hparams.ideal_tuning import IdealTuning
+from isoflop.analyses.hparams.result import Hparams
+from isoflop.analyses.predict.answers import answer
+from isoflop.analyses.predict.cautions import departure
+from isoflop.analyses.predict.question import Amounts, Question, questions
+from isoflop.analyses.predict.result import Prediction
+from isoflop.analyses.scores.metric import Metric, about, picked
+from isoflop.laws.estimate import Estimate
+from isoflop.laws.law import ScalingLaw
+from isoflop.laws.porian.cost import Accuracy
+from isoflop.laws.porian.loss_law import LossLaw
+from isoflop.laws.porian.optima import Optimum
+from isoflop.laws.surface import Surface
+from isoflop.messages.answers import INTERVALS, Answer
+from isoflop.messages.errors import OptionError
+from isoflop.messages.findings import Finding, NotChecked, by_severity
+from isoflop.messages.layout import columns, wrap
+from isoflop.messages.spelling import option
+from isoflop.messages.units import count, decimals, factor, number, plural, scientific
+from isoflop.points.noise import Noise
+from isoflop.runs.table import Scalar
+from isoflop.runs.vocabulary.loss_units import NATS, LossUnit, in_words
+
+
+def _perplexity(nats: float) -> float:
+    return math.exp(nats) if nats < 700 else math.inf
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str
+    sha256: str | None
+    """None for what is no file, such as a data frame."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a saved fit was made from."""
+
+    sources: tuple[Source, ...]
+    options: dict[str, Any]
+    version: str
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Answer):
+    """N*(C) = coefficient · C^exponent, with the evidence behind it."""
+
+    law: ScalingLaw
+    """What `method` makes of the runs; on an IsoFLOP grid, the law through its optima."""
+    forecaster: ScalingLaw
+    """What answers questions: the coupled surface, unless another method was asked for."""
+    r2: float
+    optima: tuple[Optimum, ...]
+    """Each budget's best size, tokens and loss."""
+    largest_shape: Shape
+    method: str
+    interval: str
+    noise: Noise
+    seed: int
+    size_convention: SizeConvention | None
+    cost_flops: float
+    surface: Surface | None = None
+    """The additive surface of Hoffmann et al., where one was fitted."""
+    accuracy: tuple[Accuracy, ...] = ()
+    hparams: Hparams | None = None
+    ideal_tuning: IdealTuning | None = None
+    findings: tuple[Finding, ...] = ()
+    not_checked: tuple[NotChecked, ...] = ()
+    group: dict[str, Scalar] = field(default_factory=dict)
+    provenance: Provenance | None = None
+    loss_unit: LossUnit = NATS
+    from_perplexity: bool = False
+    """Whether the losses are the logs of perplexities, which forecasts then give too."""
+    metrics: tuple[Metric, ...] = ()
+    runs: tuple[ShownRun, ...] = ()
+    """What its figures show: the runs behind it, and those left out."""
+
+    @property
+    def exponent(self) -> Estimate:
+        """The a of N* ∝ C^a."""
+        return self.law.exponent
+
+    @property
+    def coefficient(self) -> Estimate:
+        """The factor of that law."""
+        return self.law.params_law.coefficient
+
+    @property
+    def loss_law(self) -> LossLaw:
+        """The best loss as a function of the budget."""
+        return self.law.loss_law
+
+    @property
+    def tokens_exponent(self) -> Estimate:
+        return self.exponent.map(lambda a: 1 - a)
+
+    @property
+    def tokens_per_param_exponent(self) -> Estimate:
+        return self.exponent.map(lambda a: 1 - 2 * a)
+
+    @property
+    def used_optima(self) -> list[Optimum]:
+        return [optimum for optimum in self.optima if optimum.used]
+
+    @property
+    def flops_range(self) -> tuple[float, float]:
+        return self.forecaster.flops_range
+
+    def predict(
+        self,
+        flops: Amounts = None,
+        *,
+        loss: Amounts = None,
+        params: Amounts = None,
+        tokens: Amounts = None,
+        inference_tokens: Amounts = None,
+        gpus: Amounts = None,
+        gpu: Amounts = None,
+        hours: Amounts = None,
+        utilization: Amounts = None,
+        tokens_per_param: Amounts = None,
+        metric: str | Sequence[str] | None = None,
+    ) -> Any:
+        """The model to train, as a `Prediction`. Numbers may be typed, like "1.3B".
+
+        Lists or arrays of numbers give a list, with a forecast for each.
+
+        Args:
+            flops: The budget.
+            loss: Or a target loss in `loss_unit`, for the budget that reaches it.
+            params: A fixed size. Alone, it asks for the budget at which that size is best.
+            tokens: A fixed amount of data, likewise.
+            inference_tokens: The tokens that the model will serve.
+            gpus: With `gpu` and `hours`, the budget in hardware.
+            gpu: A type such as "H100", or a peak FLOP/s.
+            hours: How long the devices run.
+            utilization: The share of their peak that training reaches; by default 0.4.
+            tokens_per_param: A fixed ratio, with one of `flops`, `params` and `tokens`.
+            metric: Which of the fit's metrics to forecast, with wildcards; by default all.
+        """
+        asked = questions(
+            {
+                "flops": flops,
+                "loss": loss,
+                "params": params,
+                "tokens": tokens,
+                "tokens_per_param": tokens_per_param,
+                "inference_tokens": inference_tokens,
+                "gpus": gpus,
+                "gpu": gpu,
+                "hours": hours,
+                "utilization": utilization,
+            }
+        )
+        patterns = [metric] if isinstance(metric, str) else metric
+        fit = replace(self, metrics=picked(self.metrics, patterns)) if patterns else self
+        return list(map(fit._answer, asked)) if isinstance(asked, list) else fit._answer(asked)
+
+    def _answer(self, question: Question) -> Prediction:
+        self._check_target(question.loss)
+        convention = self.size_convention or "with-head"
+        forecast = answer(self.forecaster, question, self.largest_shape, convention)
+        findings = list(forecast.findings)
+        if self._has_two_laws and not question.is_constrained:
+            findings += departure(forecast, self.law, self.method)
+        findings += (finding for finding in self.findings if finding.severity != "info")
+        findings += about(self.metrics)
+        place = self.forecaster, forecast.flops.value, forecast.params.value
+        metrics = {metric.name: metric.at(*place) for metric in self.metrics}
+        model = forecast.params.value, forecast.tokens.value
+        advice = self.hparams.predict(*model) if self.hparams else None
+        if advice and any(finding.code == "beta2-too-low" for finding in findings):
+            advice = advice.mindful_of_small_batches()
+        return replace(
+            forecast,
+            hparams=advice,
+            findings=by_severity(findings),
+            group=self.group,
+            loss_unit=self.loss_unit,
+            perplexity=forecast.loss.map(_perplexity) if self.from_perplexity else None,
+            metrics=metrics,
+            metric_rows=tuple((m.name, m.text(metrics[m.name])) for m in self.metrics),
+        )
+
+    def _check_target(self, loss: float | None) -> None:
+        """A target that even the smallest budget beats was meant as a perplexity."""
+        if not loss or not self.from_perplexity:
+            return
+        if loss > max(1, self.forecaster.loss_law.at(self.flops_range[0]).value):
+            raise OptionError(
+                f"{option('loss')} is in nats, and {loss:g} is above the best loss of every "
+                f"measured budget. For a perplexity of {loss:g}, ask for "
+                f"{option('loss', round(math.log(loss), 4))}."
+            )
+
+    @property
+    def _has_two_laws(self) -> bool:
+        return self.forecaster.is_coupled and not self.law.is_coupled
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "exponent": asdict(self.exponent),
+            "coefficient": asdict(self.coefficient),
+            "tokens_exponent": asdict(self.tokens_exponent),
+            "tokens_per_param_exponent": asdict(self.tokens_per_param_exponent),
+            "r2": self.r2,
+            "optima": [asdict(optimum) for optimum in self.optima],
+            "loss_law": self.loss_law.to_dict(),
+            "loss_unit": self.loss_unit,
+            **({"surface": self.surface.to_dict()} if self.surface else {}),
+            "forecaster": self.forecaster.to_dict(),
+            "metrics": {metric.name: metric.to_dict() for metric in self.metrics},
+            "hparams": self.hparams and self.hparams.to_dict(),
+            "ideal_tuning": self.ideal_tuning and asdict(self.ideal_tuning),
+            "cost_flops": self.cost_flops,
+            "accuracy": [asdict(accuracy) for accuracy in self.accuracy],
+            "method": self.method,
+            "interval": self.interval,
+            "noise": self.noise.to_dict(),
+            "seed": self.seed,
+            "size_convention": self.size_convention,
+            "findings": [asdict(finding) for finding in self.findings],
+            "not_checked": [asdict(check) for check in self.not_checked],
+        }
+
+    def headline(self) -> str:
+        """The law in plain words."""
+        top = self.law.flops_range[1]
+        growth = self.exponent.map(lambda a: 10.0 ** min(a, 300))
+        split = (
+            f"the compute is best spent on {growth.text(factor)} the parameters and "
+            f"{factor(10.0 ** min(self.tokens_exponent.value, 300))} the tokens."
+        )
+        codes = {finding.code for finding in self.findings}
+        if "size-not-measured" in codes:
+            return (
+                "These runs forecast a loss, but do not measure the best size. Judging mostly by "
+                f"other studies, ten times {split}"
+            )
+        lead = "Judging mostly by other studies, ten" if "trend-not-measured" in codes else "Ten"
+        return (
+            f"{lead} times {split} At {scientific(top)} FLOPs, the law's largest budget, the best "
+            f"model has {count(self.law.best_size(top))} parameters and a loss of "
+            f"{decimals(self.law.best_loss(top)[0])} {in_words(self.loss_unit)}."
+        )
+
+    def formulas(self) -> list[tuple[str, str]]:
+        """Each with what it gives. C is FLOPs, N parameters and D tokens."""
+        size = f"N* = {number(self.coefficient.value, 4)} · C^a with a = {self.exponent.text()}"
+        surface = [("any model", str(self.law.surface))] if self.law.surface else []
+        loss, floor = self.loss_law.formulas()
+        return [("best size", size), ("its loss", loss), ("its floor", floor), *surface]
+
+    def trust(self) -> list[str]:
+        """What the law rests on, in sentences."""
+        basis = (
+            f"a surface through the runs (method {self.method})"
+            if self.law.surface
+            else f"the minima of {plural(len(self.used_optima), 'budget')}"
+        )
+        lines = [
+            f"The law follows {basis}, with R² {decimals(self.r2)}. The runs cost "
+            f"{scientific(self.cost_flops)} FLOPs."
+        ]
+        if not self.law.surface:
+            lines.append(f"The noise of a loss is {self.noise.text()}.")
+        if self._has_two_laws:
+            lines.append(
+                "Forecasts follow a surface through all runs, which near the largest has "
+                f"a = {self.forecaster.exponent.text()}."
+            )
+        if ideal := self.ideal_tuning:
+            lines.append(
+                f"With ideal tuning a = {ideal.exponent.text()}, against "
+                f"{decimals(ideal.observed_exponent.value)} on the same points."
+            )
+        return lines if self.cost_flops else []  # a published law has no runs
+
+    def summary(self) -> list[str]:
+        return [*(formula for _, formula in self.formulas()), *self.trust()]
+
+    def answer(self) -> str:
+        rows = [
+            (
+                *(scientific(o.flops), o.params.text(count), count(o.tokens.value)),
+                *(number(o.tokens.value / o.params.value), decimals(o.loss.value)),
+            )
+            for o in self.used_optima
+        ]
+        parts = [wrap(self.headline())]
+        if rows:
+            parts.append(columns([("FLOPs", "best size", "tokens", "per param", "loss"), *rows]))
+        symbols = "C FLOPs, N parameters and D tokens" if self.law.surface else "C FLOPs"
+        parts.append(f"In formulas, for {symbols}:\n{columns(self.formulas())}")
+        if self.metrics:
+            parts.append(f"Metrics:\n{columns((m.name, m.basis) for m in self.metrics)}")
+        trust = self.trust()
+        if self.not_checked:
+            checks = plural(len(self.not_checked), "check")
+            trust.append(f"Columns are lacking for {checks}, which `isoflop audit` lists.")
+        if trust:
+            parts.append(wrap(" ".join([INTERVALS, *trust])))
+        return "\n\n".join(parts)
+
+    def caveats(self) -> list[Finding]:
+        return [*self.findings, *about(self.metrics)]
+
+    def next_step(self) -> str:
+        return f"Forecast a budget with `isoflop predict` and {option('flops')}."

@@ -1,0 +1,105 @@
+"""The runs behind a fit, kept with it so that its figures can show them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from isoflop.laws.forecaster import finished_runs
+from isoflop.laws.law import ScalingLaw
+from isoflop.laws.porian.optima import Optimum
+from isoflop.points.points import Points
+from isoflop.points.repeats import DIVERGED_RATIO
+from isoflop.runs.rows.left_out import REASONS
+from isoflop.runs.table import LEFT_OUT, RunTable, codes, has
+from isoflop.runs.vocabulary.roles import SETTING_ROLES
+
+# More runs than this are one blot in any figure, so an even selection stands for them.
+MAX_SHOWN = 2000
+FINAL_CHECK = "it tests the forecast"
+_AMOUNTS = ["params", "tokens", "flops", "loss"]
+_UNSOUND = [REASONS[code][1] for code in ("diverged", "crashed")]
+
+
+@dataclass(frozen=True)
+class ShownRun:
+    name: str
+    """Empty where the table names no runs."""
+    params: float
+    tokens: float
+    flops: float
+    loss: float
+    left_out: str = ""
+    """Why forecasts do not rest on it."""
+
+
+def shown_runs(
+    table: RunTable, points: Points, runs: Points, law: ScalingLaw, optima: Sequence[Optimum]
+) -> tuple[ShownRun, ...]:
+    """`law` is the one that forecasts: a surface through `runs`, or a line through `optima`."""
+    if law.surface:
+        rows, dropped = finished_runs(runs) if law.is_coupled else runs.frame, {}
+    else:
+        rows = points.frame
+        dropped = {o.flops: f"at its budget, {o.reason}" for o in optima if not o.used}
+    reasons = [dropped.get(flops, "") for flops in rows["flops"].tolist()]
+    parts = rows.assign(**{LEFT_OUT: reasons}), _passed_over(table, rows), _unsound(table)
+    return tuple(
+        ShownRun(*run)
+        for part in parts
+        for few in [part.iloc[:: 1 + len(part) // MAX_SHOWN]]
+        for run in zip(
+            map(str, few["run"]) if "run" in few else [""] * len(few),
+            *(few[role].to_numpy(float).tolist() for role in _AMOUNTS),
+            map(str, few[LEFT_OUT]),
+            strict=True,
+        )
+    )
+
+
+def _ends(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[np.diff(codes(frame, ["run"]), append=-1) != 0] if "run" in frame else frame
+
+
+def _passed_over(table: RunTable, rows: pd.DataFrame) -> pd.DataFrame:
+    """The sound runs for which no row stands."""
+    ends = _ends(table.usable("params", "tokens", "flops"))
+    stage = ends["stage"] if has(ends, "stage") else pd.Series("", ends.index)
+    if (stage == "ladder").any():
+        ends, stage = (part[stage.isin(("ladder", "check"))] for part in (ends, stage))
+    if "run" in ends:
+        absent = ~ends["run"].isin(rows["run"]).to_numpy()
+    else:
+        absent = ~np.isin(*(part["params"] + 1j * part["loss"] for part in (ends, rows)))
+    if absent.any():
+        absent[absent] = ~_is_averaged(ends[absent], rows[rows["seeds"] > 1])
+    reasons = np.where(
+        (stage == "check").to_numpy(bool),
+        FINAL_CHECK,
+        "it lost to another setting, stopped early, or lies far off",
+    )
+    return ends.assign(**{LEFT_OUT: reasons})[absent]
+
+
+def _is_averaged(ends: pd.DataFrame, means: pd.DataFrame) -> np.ndarray:
+    """Whether each run is one of the seeds behind a mean."""
+    both = pd.concat([ends, means])
+    setting = codes(both, ["params", *SETTING_ROLES])
+    runs = pd.DataFrame(
+        {"setting": setting, "x": np.log(both["tokens"].to_numpy()), "loss": both["loss"].array}
+    )
+    own, others = runs[: len(ends)].reset_index().sort_values("x"), runs[len(ends) :]
+    nearest = pd.merge_asof(
+        own, others.sort_values("x"), on="x", by="setting", tolerance=0.1, direction="nearest"
+    ).sort_values("index")
+    return (nearest["loss_x"] <= DIVERGED_RATIO * nearest["loss_y"]).to_numpy()
+
+
+def _unsound(table: RunTable) -> pd.DataFrame:
+    """The last loss of each run that diverged or crashed, if it has one."""
+    frame = table.frame[table.frame[LEFT_OUT].isin(_UNSOUND)]
+    if has(frame, "stage"):
+        frame = frame[frame["stage"] != "sweep"]
+    amounts = frame[_AMOUNTS].to_numpy(float)
+    return _ends(frame[(np.isfinite(amounts) & (amounts > 0)).all(axis=1)])

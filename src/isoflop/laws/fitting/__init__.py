@@ -1,1 +1,0 @@
-"""From points to laws with intervals: the default forecaster and the published estimators."""

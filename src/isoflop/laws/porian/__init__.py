@@ -1,0 +1,1 @@
+"""The estimator of Porian et al.: power laws through the minima of IsoFLOP curves."""

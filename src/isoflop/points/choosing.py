@@ -1,0 +1,142 @@
+"""One loss for each size at each budget, out of seeds, settings and runs that blew up."""
+
+import numpy as np
+import pandas as pd
+
+from isoflop.messages.errors import listing
+from isoflop.messages.findings import Finding
+from isoflop.messages.spelling import option
+from isoflop.messages.units import count, plural, scientific
+from isoflop.points.repeats import DIVERGED_RATIO
+from isoflop.runs.table import codes, labels, numeric_labels
+from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES
+
+# No loss falls faster than this power of the size, the tokens or their ratio.
+STEEPEST = 0.35
+MAX_REFERENCES = 256
+# Where more runs than this stand out, they are another experiment and no accidents.
+MAX_DIVERGED_SHARE = 1 / 3
+
+
+def best_of_each(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -> pd.DataFrame:
+    """One row for each cell: the mean over seeds, of the setting for which that is lowest."""
+    if len(np.unique(cell)) == len(rows):
+        return rows.assign(seeds=1).take(np.argsort(cell))
+    best = _best_seeds(rows, cell, findings)
+    _, first, which, seeds = np.unique(cell[best], True, True, True)
+    loss = np.bincount(which, rows["loss"].to_numpy()[best]) / seeds
+    return rows.take(best[first]).assign(loss=loss, seeds=seeds)
+
+
+def best_settings(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -> pd.DataFrame:
+    """The rows that `best_of_each` would average."""
+    if len(np.unique(cell)) == len(rows):
+        return rows
+    return rows.take(_best_seeds(rows, cell, findings))
+
+
+def _best_seeds(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -> np.ndarray:
+    """The places of the seeds of each cell's best setting."""
+    groupings = _groupings(rows, cell)
+    settings = codes(rows, [*SETTING_ROLES, "warmup_tokens", *groupings])
+    setting = np.unique(cell + 1j * np.unique(settings, return_inverse=True)[1], True, True)[2]
+    repeat, loss = codes(rows, ["seed"]), rows["loss"].to_numpy()
+    # Rows of one setting without different seeds differ in something unrecorded.
+    order = np.lexsort((loss, repeat, setting))
+    distinct = order[np.unique((setting + 1j * repeat)[order], return_index=True)[1]]
+    lowest = np.full(setting.max() + 1, np.inf)
+    np.minimum.at(lowest, setting, loss)
+    blown = loss[distinct] > DIVERGED_RATIO * lowest[setting[distinct]]
+    findings += _diverged(rows.take(distinct[blown]), "another seed")
+    distinct = distinct[~blown]
+    seeds = np.bincount(setting[distinct])
+    means = np.bincount(setting[distinct], loss[distinct]) / seeds
+    ranked = distinct[np.lexsort((means[setting[distinct]], cell[distinct]))]
+    winners = setting[ranked[np.unique(cell[ranked], return_index=True)[1]]]
+    best = distinct[np.isin(setting[distinct], winners)]
+    if seeds.max() > 1:
+        message = f"Losses are means over up to {seeds.max()} seeds."
+        findings.append(Finding("seeds-averaged", "info", message))
+    if dropped := len(rows) - len(best) - int(blown.sum()):
+        message = (
+            f"Where a size has several settings the best is taken; {plural(dropped, 'point')} lost "
+            "to a better one."
+        )
+        findings.append(Finding("best-setting", "info", message))
+    if groupings:
+        name = groupings[0]
+        findings.append(
+            Finding(
+                "mixed-groups",
+                "warning",
+                f"Runs with different '{name}' "
+                f"({listing(sorted(map(str, rows[name].unique())), 3)}) compete in one law.",
+                remedy=(
+                    f"If they are separate experiments, use {option('by', name)} or "
+                    f"{option('where', f'{name}=VALUE')}."
+                ),
+            )
+        )
+    return best
+
+
+def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:
+    """Labels, such as a data set, that tell apart rows of the same size and budget."""
+    names = sorted(name for name in labels(rows) if name not in ROLES) + numeric_labels(rows)
+    cells = len(np.unique(cell))
+    return [
+        name
+        for name in names
+        if rows[name].nunique() <= min(20, len(rows) / 3)
+        and len(np.unique(cell + 1j * codes(rows, [name]))) > cells
+    ]
+
+
+def without_counters(rows: pd.DataFrame, logged: pd.DataFrame) -> pd.DataFrame:
+    """Without columns that would pass for labels, but change during a run, as an epoch does."""
+    if "run" not in logged or not (names := [n for n in numeric_labels(rows) if n in logged]):
+        return rows
+    changes = logged.groupby("run", observed=True)[names].nunique() > 1
+    return rows.drop(columns=[name for name in names if changes[name].any()])
+
+
+def without_spikes(points: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
+    """Without the points that tower over both of their neighbours, as none on a valley does."""
+    loss = points["loss"].to_numpy()
+    same_budget = np.diff(points["flops"].to_numpy()) == 0
+    spikes = np.zeros(len(points), bool)
+    spikes[1:-1] = (
+        same_budget[:-1]
+        & same_budget[1:]
+        & (loss[1:-1] > DIVERGED_RATIO * np.maximum(loss[:-2], loss[2:]))
+    )
+    if not spikes.any():
+        return points
+    findings += _diverged(points[spikes], "the sizes on both sides")
+    return points[~spikes]
+
+
+def far_above_the_rest(finals: pd.DataFrame, findings: list[Finding]) -> pd.DataFrame:
+    """The final losses that two other runs rule out, whatever the law.
+
+    Another run can be only so much better for having more parameters, more tokens, or more tokens
+    a parameter: a large model that stops within its warmup does worse than a small one.
+    """
+    if len(finals) < 3:
+        return finals[:0]
+    size, length, loss = (np.log(finals[role].to_numpy()) for role in ("params", "tokens", "loss"))
+    others = slice(None, None, 1 + len(finals) // MAX_REFERENCES)
+    lead = sum(np.maximum(x[others] - x[:, None], 0) for x in (size, length, length - size))
+    ceiling = np.partition(loss[others] + STEEPEST * lead, 1, axis=1)[:, 1]
+    above = loss > ceiling + np.log(DIVERGED_RATIO)
+    diverged = finals[above] if above.mean() <= MAX_DIVERGED_SHARE else finals[:0]
+    findings += _diverged(diverged, "comparable runs")
+    return diverged
+
+
+def _diverged(rows: pd.DataFrame, others: str) -> list[Finding]:
+    if rows.empty:
+        return []
+    places = [f"{count(row.params)} at {scientific(row.flops)} FLOPs" for row in rows.itertuples()]
+    message = f"Left out {listing(places, 3)}: the loss is far above that of {others}."
+    return [Finding("diverged", "warning", message, evidence={"rows": len(rows)})]

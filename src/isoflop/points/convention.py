@@ -1,0 +1,101 @@
+"""Telling from a table's shapes how its sizes are counted."""
+
+import numpy as np
+import pandas as pd
+
+from isoflop.accounting.shapes import SizeConvention
+from isoflop.points.stated import stated_convention
+from isoflop.runs.table import Floats, RunTable, has
+
+# A block's weights over width². Attention has 4, or a little over 2 if keys and values are shared.
+_ATTENTION = (4, 3, 2.5, 2.25)
+# A feed-forward layer has two matrices, or three if it is gated, of some multiple of the width.
+_FEED_FORWARD = (4, 6, 8, 9, 10.5, 12)
+_LEAST_BLOCK, _MOST_BLOCK = 5, 30
+# Gated layers of 8/3 times the width are rounded up to one of these, as the paper's are.
+_FFN_MULTIPLES = 2 ** np.arange(3, 11)
+# Norms and biases, in vectors of the width: so many a block, and up to a few outside the blocks.
+_VECTORS_A_BLOCK, _OUTER_VECTORS = (0, 2, 4, 8, 9, 13), 4
+# How far sizes may stray from one kind of block (natural log), and how many shapes rule out a
+# chance match. A missing head is reported as an error, so it takes stronger evidence.
+_TOLERANCE, _MIN_SHAPES = 0.2, 3
+_NO_HEAD_TOLERANCE, _NO_HEAD_MIN_SHAPES = 0.02, 4
+
+
+def convention_of(table: RunTable) -> SizeConvention | None:
+    return stated_convention(table) or infer_convention(table.frame)
+
+
+def infer_convention(frame: pd.DataFrame) -> SizeConvention | None:
+    """The convention under which sizes match their shapes, if one clearly does.
+
+    What a size holds beyond its blocks, in units of vocabulary × width, tells no head (0) from a
+    head (1) and from a head and an embedding (2). A tied embedding counts once, as the head. The
+    blocks are not known, but they grow with depth × width² and a head with the width alone.
+    """
+    roles = ["params", "depth", "width"]
+    if not all(has(frame, role) for role in roles):
+        return None
+    roles += ["vocab_size"] if has(frame, "vocab_size") else []
+    rows = np.column_stack([frame[role].to_numpy(float) for role in roles])
+    params, depth, width, *vocab_size = np.unique(rows[(rows > 0).all(axis=1)], axis=0).T
+    if not len(params):
+        return None
+    if not vocab_size:
+        # Any vocabulary may be meant, so only sizes that are blocks to the last weight lack a head.
+        # At one depth, a small head would pass for biases or for a wider feed-forward layer.
+        is_ladder = len(np.unique(depth)) > 1 and len(np.unique(depth * width)) > 1
+        return "no-head" if is_ladder and _are_usual_blocks(params, depth, width) else None
+    head = vocab_size[0] * width
+    blocks: dict[SizeConvention, Floats] = {
+        "no-head": params,
+        "with-head": params - head,
+        "total": params - 2 * head,
+    }
+    if has(frame, "seq_len"):
+        blocks["with-attention"] = params - head - frame["seq_len"].max() * width * depth
+    exact = [name for name, own in blocks.items() if _are_usual_blocks(own, depth, width)]
+    return exact[0] if len(exact) == 1 else _steadiest(blocks, depth, width)
+
+
+def _gated_blocks(depth: Floats, width: Floats) -> Floats:
+    """The weights of the paper's blocks, a row for each rounding."""
+    multiple = _FFN_MULTIPLES[:, None]
+    return (3 * multiple * np.ceil(8 * width // 3 / multiple) + 4 * width) * width * depth
+
+
+def _are_usual_blocks(weights: Floats, depth: Floats, width: Floats) -> bool:
+    plain = np.outer(np.add.outer(_ATTENTION, _FEED_FORWARD), depth * width**2)
+    vectors = (weights - np.vstack([plain, _gated_blocks(depth, width)])) / width
+    outer = vectors[:, None] - np.outer(_VECTORS_A_BLOCK, depth)
+    alike = np.ptp(outer, axis=2) == 0
+    return bool((alike & (outer[..., 0] >= 0) & (outer[..., 0] <= _OUTER_VECTORS)).any())
+
+
+def _steadiest(
+    blocks: dict[SizeConvention, Floats], depth: Floats, width: Floats
+) -> SizeConvention | None:
+    """The convention that leaves blocks of one kind, whichever that is, if no other does."""
+    misses = {name: _unsteadiness(own, depth, width) for name, own in blocks.items()}
+    best, second = sorted(misses, key=misses.__getitem__)[:2]
+    if np.isinf(misses[second]):
+        return best if misses[best] < _TOLERANCE else None
+    tolerance, min_shapes = (
+        (_NO_HEAD_TOLERANCE, _NO_HEAD_MIN_SHAPES)
+        if best == "no-head"
+        else (_TOLERANCE, _MIN_SHAPES)
+    )
+    clear = (
+        len(np.unique(depth * width)) >= min_shapes
+        and misses[best] < tolerance
+        and misses[second] > 2 * misses[best] + _NO_HEAD_TOLERANCE
+    )
+    return best if clear else None
+
+
+def _unsteadiness(weights: Floats, depth: Floats, width: Floats) -> float:
+    """Half the range of log weights about one kind of block; infinite if no block has so many."""
+    plain = depth * width**2
+    if (weights < _LEAST_BLOCK * plain).any() or (weights > _MOST_BLOCK * plain).any():
+        return np.inf
+    return float(np.ptp(np.log(weights / [plain, *_gated_blocks(depth, width)]), axis=1).min() / 2)
