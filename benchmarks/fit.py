@@ -10,8 +10,8 @@ from timing import best_seconds
 import isoflop
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.laws.porian.size_law import size_line
+from isoflop.points.gather import gather
 from isoflop.points.noise import Noise
-from isoflop.points.points import isoflop_points
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from simulation import finals, scattered_runs
@@ -24,7 +24,7 @@ def python(*arguments):
 runs = finals(budgets=[1.25e16 * 2**i for i in range(12)], sizes=10, noise=0.002)
 seconds = best_seconds(lambda: isoflop.fit(runs, method="akima", interval="paper"), 30)
 default = best_seconds(lambda: isoflop.fit(runs), 30)
-points = isoflop_points(isoflop.read(runs))
+points = gather(isoflop.read(runs)).budgets
 estimator = Estimator("akima", "paper", 0.002)
 laws = best_seconds(
     lambda: size_line(

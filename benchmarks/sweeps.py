@@ -10,7 +10,7 @@ import pandas as pd
 import isoflop
 from isoflop.analyses.hparams.fitting import fit_hparams
 from isoflop.analyses.hparams.own_settings import study_settings
-from isoflop.points.points import isoflop_points
+from isoflop.points.gather import gather
 
 DATA = Path(sys.argv[1])
 METHODS = ("auto", "akima")
@@ -85,7 +85,7 @@ def why_rules_differ(runs):
 def own_settings(runs, top):
     known = runs[runs.batch_size > 0]
     seen, hidden = known[known.flops <= top], known[known.flops > top]
-    fit = study_settings(isoflop_points(isoflop.read(seen)))
+    fit = study_settings(gather(isoflop.read(seen)).budgets)
     advice = [fit.predict(run.params, run.tokens).batch_size for run in hidden.itertuples()]
     held = sum(map(isoflop.Estimate.covers, advice, hidden.batch_size))
     error = np.median(np.abs(np.log([a.value for a in advice] / hidden.batch_size)))

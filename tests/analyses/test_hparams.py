@@ -10,7 +10,7 @@ import isoflop
 from isoflop.analyses.hparams.fitting import fit_hparams
 from isoflop.analyses.hparams.own_settings import study_settings
 from isoflop.analyses.hparams.sweep import loss_at, lowest_by_setting
-from isoflop.points.points import isoflop_points
+from isoflop.points.gather import gather
 
 
 def best(params, tokens):
@@ -235,7 +235,7 @@ def test_sequences_of_several_lengths_are_counted_in_tokens():
 
 
 def settings_of(runs):
-    return study_settings(isoflop_points(isoflop.read(runs)))
+    return study_settings(gather(isoflop.read(runs)).budgets)
 
 
 def test_a_studys_batch_is_followed_in_tokens_and_called_no_optimum():

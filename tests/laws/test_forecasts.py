@@ -7,8 +7,8 @@ from simulation import BUDGETS, TRUTH, dense_study, finals
 import isoflop
 from isoflop.laws.porian.intervals import bend_covariance
 from isoflop.laws.power import Spread
+from isoflop.points.gather import gather
 from isoflop.points.noise import estimate_noise
-from isoflop.points.points import isoflop_points
 
 C = 3e19
 
@@ -178,7 +178,7 @@ def test_a_dense_ladder_measures_its_noise_with_all_its_points():
     for seed in range(12):
         truth, runs = dense_study(seed)
         actual = (runs.loss - truth.loss(runs.params, runs.flops / 6 / runs.params)).std()
-        errors.append(np.log(estimate_noise(isoflop_points(isoflop.read(runs))).stds[0] / actual))
+        errors.append(np.log(estimate_noise(gather(isoflop.read(runs)).budgets).stds[0] / actual))
     assert np.sqrt(np.mean(np.square(errors))) < 0.15
 
 

@@ -7,13 +7,13 @@ from simulation import TRUTH, finals
 
 import isoflop
 from isoflop.points.convention import infer_convention
-from isoflop.points.points import isoflop_points, measured_points
+from isoflop.points.gather import gather
 
 SIZES = (1e8, 2e8, 4e8, 8e8)
 
 
 def measured(runs, **options):
-    return measured_points(isoflop.read(runs, **options))
+    return gather(isoflop.read(runs, **options)).runs
 
 
 def codes(points):
@@ -103,9 +103,9 @@ def test_stated_budgets_replace_only_flops_that_disagree_with_them():
     assert list(points.frame.flops) == list(6 * points.frame.params * points.frame.tokens)
 
     table = isoflop.read(pd.concat([runs.assign(flop_budget=runs.flop_budget / 3), large]))
-    points = measured_points(table)
+    points = gather(table).runs
     assert codes(points) == {"crashed", "flops-disagree", "no-budget"}
-    assert list(points.frame.flops) == list(isoflop_points(table).frame.flops)
+    assert list(points.frame.flops) == list(gather(table).budgets.frame.flops)
 
 
 def test_of_a_study_only_the_ladder_counts():

@@ -11,7 +11,8 @@ import pytest
 from simulation import TRUTH, finals, scattered_runs
 
 import isoflop
-from isoflop.api import experiment as analysis, provenance
+from isoflop.api import experiment as analysis
+from isoflop.api import provenance
 from isoflop.api.commands import Call
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -49,7 +50,7 @@ def test_a_ladder_is_answered_at_its_own_ratio(page):
 
 def test_the_cost_decides_which_group_is_chosen(page, monkeypatch):
     calls = []
-    for module, name in ((provenance, "_checksum"), (analysis, "measured_points")):
+    for module, name in ((provenance, "_checksum"), (analysis, "gather")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda x, f=real, n=name: calls.append(n) or f(x))
     slow = pd.read_csv(CHANGE).eval("gpu_hours = gpu_hours * (1 + 2 * (optimizer == 'new'))")
@@ -60,7 +61,7 @@ def test_the_cost_decides_which_group_is_chosen(page, monkeypatch):
     )
     assert words(page, "findings").count("size-not-measured") == 1
     assert "In both groups" in words(page, "findings")
-    assert sorted(calls) == ["_checksum", "measured_points", "measured_points"]
+    assert sorted(calls) == ["_checksum", "gather", "gather"]
 
 
 @pytest.mark.slow

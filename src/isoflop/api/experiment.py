@@ -28,8 +28,8 @@ from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.findings import Finding, by_severity
 from isoflop.messages.spelling import option
 from isoflop.points.convention import convention_of
+from isoflop.points.gather import gather
 from isoflop.points.noise import RAMPS, Noise, given_noise, seed_noise
-from isoflop.points.points import isoflop_points, measured_points
 from isoflop.points.recount import recount, recount_table
 from isoflop.points.repeats import seed_repeats
 from isoflop.runs.load import as_list, read
@@ -57,7 +57,8 @@ class Analysis:
     @cached_property
     def evidence(self) -> Evidence:
         estimator = _estimator(self.table, self.options)
-        points, runs = isoflop_points(self.table), measured_points(self.table)
+        gathered = gather(self.table)
+        points, runs = gathered.budgets, gathered.runs
         if size := self.options.get("size"):
             points, runs = recount(points, size), recount(runs, size)
         return Evidence(points, table=self.table, estimator=estimator, runs=runs)

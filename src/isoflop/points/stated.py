@@ -25,6 +25,7 @@ class Budgeted(NamedTuple):
     budgets: Floats
     comparable: bool
     """Whether the rows' FLOPs are counted as the budgets are."""
+    findings: list[Finding]
 
 
 def ladder_stage(frame: pd.DataFrame) -> pd.DataFrame:
@@ -40,7 +41,7 @@ def is_fixed_ratio(frame: pd.DataFrame) -> bool:
     return is_study and not has(frame, "flop_budget")
 
 
-def at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> Budgeted:
+def at_stated_budgets(frame: pd.DataFrame) -> Budgeted:
     rows = frame[frame["flop_budget"] > 0]
     if rows.empty:
         raise InputError("no flop_budget is above 0. Give budgets in FLOPs, like 3e19.")
@@ -51,6 +52,7 @@ def at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> Budgeted:
     # Where most runs spent their budget, the FLOPs are comparable with it, and a shortfall is real.
     comparable = bool(np.mean(np.abs(np.log(spent)) <= NEAREST) >= 0.8)
     short = spent < (1 - 2 * NEAREST if comparable else MIN_BUDGET_SHARE * np.median(spent))
+    findings = []
     if short.any():
         names = f": {listing(rows['run'][short], 3)}" if "run" in rows else ""
         message = (
@@ -66,7 +68,7 @@ def at_stated_budgets(frame: pd.DataFrame, findings: list[Finding]) -> Budgeted:
         )
         remedy = "To use the FLOPs, give no flop_budget."
         findings.append(Finding("flops-disagree", "warning", message, remedy=remedy))
-    return Budgeted(rows, budgets, comparable)
+    return Budgeted(rows, budgets, comparable, findings)
 
 
 def unbudgeted(frame: pd.DataFrame) -> list[Finding]:

@@ -8,7 +8,7 @@ import pandas as pd
 from isoflop.laws.estimate import Floats
 from isoflop.laws.forecaster import finished_runs
 from isoflop.points.curves import smoothed
-from isoflop.points.measured import CHECKPOINTS, SAME_LENGTH
+from isoflop.points.gather import CHECKPOINTS, SAME_LENGTH
 from isoflop.points.points import Points
 from isoflop.points.stated import ladder_stage
 from isoflop.runs.table import RunTable, codes, labels

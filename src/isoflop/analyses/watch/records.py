@@ -11,7 +11,7 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.points.curves import smoothed
-from isoflop.points.points import measured_points
+from isoflop.points.gather import gather
 from isoflop.runs.rows.left_out import REASONS, explain_left_out
 from isoflop.runs.table import LEFT_OUT, RunTable, curves, has
 
@@ -73,7 +73,7 @@ def ladder_shapes(ladder: RunTable, kind: str | None) -> list[Shape]:
     rows = table.usable("params", "tokens", "flops")
     shapes = []
     if "run" in rows:
-        rows = rows[rows["run"].isin(measured_points(table).frame["run"])]
+        rows = rows[rows["run"].isin(gather(table).runs.frame["run"])]
         ends = ladder.frame.groupby("run", observed=True)["tokens"].max()
         finals = smoothed(rows)["loss"].to_numpy()
         for curve in curves(rows, MIN_RECORDS):

@@ -17,7 +17,7 @@ from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.result import Fit
 from isoflop.corpus.tokens import Corpus
 from isoflop.job.run import Job, Run
-from isoflop.points.points import isoflop_points, measured_points
+from isoflop.points.gather import gather
 from isoflop.runs.load import read
 from isoflop.runs.readers import study_layout as layout
 from isoflop.runs.table import RunTable
@@ -152,4 +152,5 @@ class Ledger:
 
     def law(self, method: str) -> Fit:
         table = self.table()
-        return Estimator(method).fit(isoflop_points(table), measured_points(table))
+        points = gather(table)
+        return Estimator(method).fit(points.budgets, points.runs)
