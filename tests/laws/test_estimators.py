@@ -2,10 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import least_squares
+from scipy.special import huber
 from simulation import BUDGETS, TRUTH, Truth, finals, logs, scattered_runs
 
 import isoflop
-from isoflop.laws.huber import DELTA, huber
+from isoflop.laws.power import HUBER_DELTA
 
 
 @pytest.mark.parametrize("method", ["akima", "parabola", "envelope", "surface"])
@@ -38,9 +39,11 @@ def test_scattered_runs_get_a_surface_that_scipy_cannot_improve():
     E, A, B, alpha, beta, _ = (estimate["value"] for estimate in law.surface.to_dict().values())
     start = [*np.log([TRUTH.E, TRUTH.A, TRUTH.B]), TRUTH.alpha, TRUTH.beta]
     reference = least_squares(
-        residual, start, loss="huber", f_scale=DELTA, x_scale="jac", max_nfev=5000
+        residual, start, loss="huber", f_scale=HUBER_DELTA, x_scale="jac", max_nfev=5000
     )
-    assert huber(residual([*np.log([E, A, B]), alpha, beta])).sum() <= reference.cost * (1 + 1e-5)
+    assert huber(
+        HUBER_DELTA, residual([*np.log([E, A, B]), alpha, beta])
+    ).sum() <= reference.cost * (1 + 1e-5)
     assert law.predict(1e21).params.value == pytest.approx(Truth(E, A, B, alpha, beta).params(1e21))
     assert isoflop.fit(runs, method="surface-tied").exponent.value == 0.5
 

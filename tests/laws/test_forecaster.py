@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import approx_fprime, least_squares, minimize_scalar
 from simulation import (
     BUDGETS,
     CANNOT_MEASURE_SIZE,
@@ -24,9 +23,6 @@ from simulation import (
 )
 
 import isoflop
-from isoflop.laws import coupled
-from isoflop.laws.posterior import draw, find_mode
-from isoflop.laws.priors import LEARNED
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -44,53 +40,6 @@ def ladder(rungs=5, ratio=20, **options):
 
 def codes(result):
     return {finding.code for finding in result.findings}
-
-
-thetas = st.tuples(*(st.floats(-0.8, 0.8) for _ in range(6))).map(
-    lambda offsets: np.array([1, -2, -0.5, 3, 0, 0]) + offsets
-)
-
-
-@given(thetas, st.floats(-8, 8), st.floats(-2, 8))
-def test_both_forms_of_the_surface_agree_and_the_jacobian_is_right(theta, scale, ratio):
-    place = np.array([scale]), np.array([ratio])
-    values = coupled.evaluate(theta, *place)
-    params, tokens = np.exp((42 + scale - ratio) / 2), np.exp((42 + scale + ratio) / 2)
-    surface = coupled.as_surface(theta[None], 42)
-    assert surface.draws(params, tokens) == pytest.approx(np.exp(values.log_loss))
-    numerical = approx_fprime(theta, lambda t: coupled.evaluate(t, *place).log_loss[0])
-    assert values.jacobian[:, 0] == pytest.approx(numerical, abs=1e-5)
-
-
-@given(thetas, st.floats(-0.3, 0.3))
-def test_the_frontier_is_the_numerical_minimum_also_where_cost_grows_with_size(theta, power):
-    surface = coupled.as_surface(theta[None], 42)
-    sizes, losses = surface.frontier(1e20, 7, power)
-    best = sizes.level[0]
-
-    def loss(x):
-        return surface.draws(np.exp(x), 1e20 / (7 * np.exp(power * (x - best))) / np.exp(x))[0]
-
-    found = minimize_scalar(loss, bounds=(best - 3, best + 3), options={"xatol": 1e-7})
-    assert [best, losses.draws(1e20)[0]] == pytest.approx([found.x, found.fun], abs=1e-3)
-
-
-def test_scipy_finds_the_same_mode_and_the_draws_have_its_covariance():
-    runs = finals(noise=0.002)
-    posterior = find_mode(*runs.to_numpy().T, LEARNED)
-
-    def residuals(theta):
-        fitted = coupled.evaluate(theta, posterior.scale, posterior.ratio).log_loss
-        misses = (posterior.log_loss - fitted) * posterior.relevance**0.5 / posterior.misfit
-        return np.append(misses, (theta - posterior.prior_mean) / posterior.prior_width)
-
-    reference = least_squares(residuals, posterior.prior_mean)
-    assert posterior.mode == pytest.approx(reference.x, abs=2e-3)
-    spread = np.sqrt(np.diag(np.linalg.inv(reference.jac.T @ reference.jac)))
-    draws = draw(posterior, 0, 1000, np.random.default_rng(0))
-    assert np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2 == pytest.approx(
-        spread, rel=0.2
-    )
 
 
 @pytest.mark.parametrize("design", DESIGNS)

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from isoflop.laws.coupled import size_gradient
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.forecaster import finished_runs, fit_forecaster, infer, posterior_of
+from isoflop.laws.forecaster import Inference, finished_runs, fit_forecaster, infer, posterior_of
 from isoflop.laws.law import ScalingLaw
-from isoflop.laws.posterior import Posterior
 from isoflop.laws.priors import Priors
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import OptionError
@@ -93,7 +91,7 @@ class Planner:
     """Weighs possible runs by the forecaster's own information about the best size."""
 
     runs: pd.DataFrame
-    posterior: Posterior
+    inference: Inference
     law: ScalingLaw
     priors: Priors
 
@@ -106,14 +104,11 @@ class Planner:
 
     def variance(self, flops: float, sizes: Floats, target: float) -> float:
         """Of the log best size at `target`, once these sizes are trained with `flops` each."""
-        posterior, law = self.posterior, self.law
-        scale, aim = (np.log(c / law.cost_at(c)) - posterior.log_top for c in (flops, target))
-        information = posterior.information_with(
-            np.full(len(sizes), scale), scale + posterior.log_top - 2 * np.log(sizes)
-        )
-        gradient = size_gradient(posterior.mode, aim)
-        drift = np.hypot(self.priors.size_error, self.priors.size_drift * (aim - max(scale, 0)))
-        return float(gradient @ np.linalg.solve(information, gradient) + 3 * drift**2)
+        product, aim = (c / self.law.cost_at(c) for c in (flops, target))
+        beyond = np.log(aim) - max(np.log(product), self.inference.coupled.log_top)
+        drift = np.hypot(self.priors.size_error, self.priors.size_drift * beyond)
+        added = {"params": sizes, "tokens": product / sizes}
+        return float(self.inference.size_variance(added, np.log(aim)) + 3 * drift**2)
 
     def sizes(self, flops: float) -> Floats:
         """A smaller size, the forecast best one, and a larger one."""

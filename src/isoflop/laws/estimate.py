@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from isoflop.messages.units import Style, decimals, interval
 from isoflop.runs.table import Floats
@@ -27,6 +28,11 @@ class _StoredAsList:
 Draws = Annotated[Floats, _StoredAsList()]
 
 QUANTILES = np.array([0.025, 0.975])
+
+
+def student(dof: float, size: int, rng: np.random.Generator) -> Floats:
+    """Draws of Student's t at even quantiles, so that few of them describe its tails."""
+    return rng.permutation(stdtrit(dof, (np.arange(size) + 0.5) / size))
 
 
 @dataclass(frozen=True)

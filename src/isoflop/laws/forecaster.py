@@ -1,16 +1,17 @@
 """The default forecaster: from any runs to a law whose intervals grow with the reach."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from isoflop.laws.coupled import as_surface
-from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.coupled import Coupled
+from isoflop.laws.engine.objective import Values
+from isoflop.laws.engine.posterior import Misfit, Posterior, find_mode
+from isoflop.laws.estimate import Estimate, Floats, student
 from isoflop.laws.law import ScalingLaw
 from isoflop.laws.porian.curve import IsoflopCurve
-from isoflop.laws.posterior import Posterior, draw, find_mode, student
 from isoflop.laws.power import Drift, Spread
 from isoflop.laws.priors import Priors
 from isoflop.laws.surface import check_count
@@ -27,6 +28,35 @@ _CLEAR_RANGE = 3
 _COST_BUDGETS = 5
 # Two laws are compared at this many times the largest run, a usual reach of a forecast.
 _COMPARED_AT = 10
+# No surface describes a whole study. A run counts half if it has half the largest run's compute, or
+# wastes half of its own, so that the fit is best where forecasts start from.
+HALVING = np.log(2)
+MISFIT = Misfit(typical=0.003, dof=4, fitted=3, most_independent=10)
+
+
+def _halved(distance: Floats) -> Floats:
+    return 1 / (1 + (distance / HALVING) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    coupled: Coupled
+    posterior: Posterior
+
+    def size_variance(self, added: Values, log_product: float) -> float:
+        """Of the log best size at this log(N · D), once the `added` runs are trained too."""
+        coupled, posterior = self.coupled, self.posterior
+        law, mode = posterior.objective.law, posterior.mode
+        known, scale = coupled.scale(posterior.objective.runs), coupled.scale(added)
+        top, theta = scale.max(initial=0), law.named(mode)
+        weights = _halved(scale - top) * _halved(coupled.waste(theta, added))
+        jacobian = law.linearised(mode, added)[1]
+        information = posterior.information(_halved(known - top) / _halved(known))
+        information += jacobian * weights @ jacobian.T * posterior.unit_precision
+        surface = coupled.surface(law.named(mode + 1e-6 * np.eye(len(mode) + 1, len(mode), -1)))
+        sizes = surface.frontier(np.exp(log_product), 1)[0].level
+        gradient = (sizes[1:] - sizes[0]) / 1e-6
+        return float(gradient @ np.linalg.solve(information, gradient))
 
 
 def finished_runs(points: Points) -> pd.DataFrame:
@@ -41,7 +71,7 @@ def finished_runs(points: Points) -> pd.DataFrame:
     return frame
 
 
-def infer(runs: pd.DataFrame, priors: Priors, fewest: int = MIN_RUNS) -> Posterior:
+def infer(runs: pd.DataFrame, priors: Priors, fewest: int = MIN_RUNS) -> Inference:
     params, tokens, loss = (runs[role].to_numpy(float) for role in ("params", "tokens", "loss"))
     if len(loss) < fewest:
         raise InputError(
@@ -59,26 +89,38 @@ def infer(runs: pd.DataFrame, priors: Priors, fewest: int = MIN_RUNS) -> Posteri
             "the column is a loss, that the largest runs are sound, and that all are of one "
             "experiment."
         )
-    return find_mode(params, tokens, loss, priors)
+    columns, log_loss = {"params": params, "tokens": tokens}, np.log(loss)
+    coupled = Coupled(float((np.log(params) + np.log(tokens)).max()))
+    law, scale = coupled.law(priors, float(log_loss.min())), coupled.scale(columns)
+    start = law.table[0].copy()
+    start[0] += np.median((log_loss - law(start, columns))[scale > -2])
+
+    def weigh(theta: Values) -> Floats:
+        weights = _halved(scale) * _halved(coupled.waste(theta, columns))
+        return weights / weights.max()
+
+    return Inference(coupled, find_mode(law, columns, log_loss, start, weigh, MISFIT))
 
 
 @lru_cache(maxsize=4)
-def posterior_of(points: Points, priors: Priors) -> Posterior:
+def posterior_of(points: Points, priors: Priors) -> Inference:
     """Of the finished runs. It is kept, since the planner asks for it again after a fit."""
     return infer(finished_runs(points), priors)
 
 
 def fit_forecaster(
-    runs: pd.DataFrame, posterior: Posterior, priors: Priors, *, noise: float, seed: int
+    runs: pd.DataFrame, inference: Inference, priors: Priors, *, noise: float, seed: int
 ) -> ScalingLaw:
     """`noise` is the least that one run's log loss is known to have."""
     rng = np.random.default_rng([seed, 6])
+    posterior = inference.posterior
     scatter = max(posterior.scatter, noise)
-    theta = np.vstack([posterior.mode, draw(posterior, scatter, DRAWS, rng)])
-    surface = as_surface(theta, posterior.log_top)
+    theta = np.vstack([posterior.mode, posterior.draws(scatter, DRAWS, rng)])
+    surface = inference.coupled.surface(posterior.objective.law.named(theta))
 
     flops, log_params = runs["flops"].to_numpy(float), np.log(runs["params"].to_numpy(float))
-    log_cost = np.log(flops) - posterior.scale - posterior.log_top
+    log_tokens = np.log(runs["tokens"].to_numpy(float))
+    log_cost, ratio = np.log(flops) - log_params - log_tokens, log_tokens - log_params
     first, last = (float(f"{end:.4g}") for end in (flops.min(), flops.max()))
     budgets = np.geomspace(first, last, _COST_BUDGETS)
     rough = surface.frontier(budgets[-1], float(np.exp(np.median(log_cost))))[0]
@@ -95,7 +137,7 @@ def fit_forecaster(
     slope = -loss_law.excess.slope[0] * reducible
     # Student's t with these tails has a variance of 3.
     loss_drift = drift(scatter / np.sqrt(3), priors.loss_error, priors.loss_drift * slope)
-    low, high = np.exp([posterior.ratio.min(), posterior.ratio.max()]).tolist()
+    low, high = np.exp([ratio.min(), ratio.max()]).tolist()
     return ScalingLaw(
         params_law=replace(params_law, spread=drift(priors.size_error, 0, priors.size_drift)),
         loss_law=replace(loss_law, spread=loss_drift),

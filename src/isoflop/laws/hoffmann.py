@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from isoflop.laws.engine.objective import Values
+from isoflop.laws.engine.solver import minimise
 from isoflop.laws.estimate import Floats
-from isoflop.laws.huber import fit_huber, predict
 from isoflop.laws.law import ScalingLaw
 from isoflop.laws.porian.curve import IsoflopCurve
 from isoflop.laws.porian.intervals import prior_spread, surface_spread
+from isoflop.laws.power import sum_of_powers
 from isoflop.laws.surface import Surface, check_count
 from isoflop.messages.errors import InputError
 from isoflop.messages.spelling import option
@@ -20,8 +22,6 @@ from isoflop.runs.table import codes
 
 MIN_POINTS = 8
 DRAWS = 1000
-# Resamples times points in one array, so that it stays in the cache.
-_BATCH_CELLS = 30_000
 # Below this spread of log tokens per parameter, size and data cannot be told apart.
 MIN_RATIO_SPREAD = 0.15
 MIN_EXPONENT = 0.01
@@ -56,25 +56,23 @@ def fit_surface(
     """The surface, and the residuals of log loss about it. `tied` sets α = β."""
     x, y, target = (np.log(points.frame[role].to_numpy()) for role in ("params", "tokens", "loss"))
     _check(x, y)
-    # Parameters: log E, the levels of the two terms at the centre of the data, α and β.
-    design = np.zeros((3, len(x), 5))
-    design[0, :, 0], design[1, :, 1], design[2, :, 2] = 1, 1, 1
-    design[1, :, 3], design[2, :, 3 if tied else 4] = x.mean() - x, y.mean() - y
-    design = design[..., : 4 if tied else 5]
-    powers = slice(3, design.shape[2])
+    # The first three are log E, and the levels of the two terms at the centre of the data.
+    names = ["floor", "size", "data", "alpha", *([] if tied else ["beta"])]
+    powers, columns = slice(3, len(names)), {"x": x - x.mean(), "y": y - y.mean()}
     typical, lowest = np.exp(np.median(target)), np.exp(target.min())
-    starts = [
-        [np.log(floor), *[np.log((typical - floor) / 2)] * 2, power, power][: design.shape[2]]
+    starts: Any = [
+        [np.log(floor), *[np.log((typical - floor) / 2)] * 2, power, power][: len(names)]
         for floor, power in product((0.4 * lowest, 0.8 * lowest), (0.2, 0.6))
     ]
     finished = np.asarray(points.frame.get("finished", [True] * len(x)), bool)
     if not finished.all():
-        design = _with_schedule(design, points.frame, finished)
+        names, columns["rate"] = [*names, "gain", "gain_power"], _log_rate(points.frame, finished)
         starts = [[*start, np.log(0.03 * lowest), 1] for start in starts]
-    # Without draws only a rough estimate is wanted, and quickly.
-    limits: dict[str, Any] = {} if draws else {"tolerance": 1e-4, "steps": 40}
     trust = np.where(finished, 1, CHECKPOINT_WEIGHT)
-    theta, loss = fit_huber(design, target, trust, np.array(starts), **limits)
+    objective = sum_of_powers(names, _parts, columns, target, trust)
+    # Without draws only a rough estimate is wanted, and quickly.
+    rtol, steps = (1e-9, 500) if draws else (1e-4, 40)
+    theta, loss, _ = minimise(objective, np.array(starts), rtol=rtol, steps=steps)
     best = theta[np.argmin(loss)]
     if best[powers].min() < MIN_EXPONENT:
         raise InputError(
@@ -89,31 +87,29 @@ def fit_surface(
     count = runs.max() + 1
     # The Bayesian bootstrap: no resample loses a whole size, which would leave α undetermined.
     weights = np.random.default_rng(seed).exponential(size=(draws, count))[:, runs] * trust
-    refits = [
-        fit_huber(design, target, part, np.tile(best, (len(part), 1)), tolerance=1e-6, steps=100)[0]
-        for part in np.array_split(weights, 1 + draws * len(x) // _BATCH_CELLS)
-        if len(part)
-    ]
-    thetas = np.vstack([best, *refits]).T
+    resampled, starts = replace(objective, weights=weights), np.tile(best, (draws, 1))
+    thetas = np.vstack([best, minimise(resampled, starts, rtol=1e-6).theta if draws else starts]).T
     log_floor, size_level, data_level = thetas[:3]
     alpha, beta = np.clip(thetas[powers][[0, -1]], MIN_EXPONENT, 5)
     surface = Surface(
         np.exp(log_floor), size_level + alpha * x.mean(), data_level + beta * y.mean(), alpha, beta
     )
-    return surface, target - predict(design, best[None])[0][0]
+    return surface, target - objective.law(best, columns)
 
 
-def _with_schedule(design: Floats, frame: pd.DataFrame, finished: np.ndarray) -> Floats:
-    """With a term for what checkpoints have yet to gain: a power of a cosine schedule's rate.
+def _parts(theta: Values, runs: Values) -> list[Floats]:
+    size = theta["size"] - theta["alpha"] * runs["x"]
+    data = theta["data"] - theta.get("beta", theta["alpha"]) * runs["y"]
+    # What checkpoints have yet to gain would otherwise pass for a benefit of tokens.
+    gain = [theta["gain"] + theta["gain_power"] * runs["rate"]] if "rate" in runs else []
+    return [theta["floor"], size, data, *gain]
 
-    Without it, that gain passes for a benefit of tokens. Under a constant rate the term vanishes.
-    """
+
+def _log_rate(frame: pd.DataFrame, finished: np.ndarray) -> Floats:
+    """Under a cosine schedule. Where the rate is constant, its part of the loss vanishes."""
     tokens = frame["tokens"].to_numpy()
     progress = tokens / frame["tokens"].groupby(codes(frame, ["run"])).transform("max").to_numpy()
-    rate = np.where(finished, 0, (1 + np.cos(np.pi * progress)) / 2)
-    design = np.pad(design, ((0, 1), (0, 0), (0, 2)))
-    design[-1, :, -2], design[-1, :, -1] = 1, np.log(np.maximum(rate, 1e-12))
-    return design
+    return np.log(np.maximum(np.where(finished, 0, (1 + np.cos(np.pi * progress)) / 2), 1e-12))
 
 
 def _check(log_params: Floats, log_tokens: Floats) -> None:

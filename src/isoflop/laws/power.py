@@ -1,10 +1,15 @@
-"""Power laws, fitted as straight lines on log scales."""
+"""Power laws, fitted as straight lines on log scales, and sums of them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from isoflop.laws.engine.objective import HUBER, Law, Objective, Parameter, Values
 from isoflop.laws.estimate import Draws, Estimate, Floats
+
+# Residuals of log loss beyond this count by their size and not by their square (Hoffmann et al.).
+HUBER_DELTA = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +96,20 @@ def r_squared(law: PowerLaw, x: Floats, y: Floats) -> float:
     residual = y - law.line(x)
     spread = np.sum((y - y.mean()) ** 2)
     return float(1 - residual @ residual / spread) if spread > 0 else 0.0
+
+
+def sum_of_powers(
+    names: Sequence[str],
+    logs: Callable[[Values, Values], Sequence[Floats]],
+    runs: Values,
+    log_loss: Floats,
+    weights: Floats | float = 1.0,
+) -> Objective:
+    """Hoffmann et al.'s robust objective for a sum, given the `logs` of its parts."""
+
+    def function(theta: Values, runs: Values) -> Floats:
+        return np.log(sum(np.exp(np.clip(part, -200, 200)) for part in logs(theta, runs)))
+
+    # A part as small as e^−40 is absent.
+    law = Law(tuple(runs), dict.fromkeys(names, Parameter(low=-40, high=40)), function)
+    return Objective.of(law, runs, log_loss, HUBER_DELTA, weights, HUBER)

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.compare.group import Contender
-from isoflop.laws.estimate import Floats
+from isoflop.laws.estimate import Floats, student
 from isoflop.laws.law import ScalingLaw
-from isoflop.laws.posterior import student
 from isoflop.messages.errors import OptionError
 from isoflop.messages.spelling import option
 

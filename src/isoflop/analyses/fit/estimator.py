@@ -172,7 +172,7 @@ class Estimator:
         return _Found(
             "coupled",
             law if self.calibrated else law.without_drift(),
-            _r_squared(rows, posterior.residual),
+            _r_squared(rows, posterior.posterior.residuals),
             findings,
         )
 

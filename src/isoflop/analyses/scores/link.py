@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
 
-from isoflop.laws.estimate import Draws, Floats
+from isoflop.laws.engine.objective import TAILS
+from isoflop.laws.estimate import Draws, Floats, student
 from isoflop.laws.forecaster import DRAWS, DRIFT_TAILS
-from isoflop.laws.posterior import MAX_INDEPENDENT_RUNS, TAILS, student
 
 USUAL_CHANCES = (0, 1 / 5, 1 / 4, 1 / 3, 1 / 2)
 # Mean, width and weight. Answers are never quite balanced, so a floor lies only near its nominal
@@ -36,6 +36,8 @@ _BARELY_BEGUN, _LATE_SHARE, _LATE_RATE = 0.1, 0.25, 1.3
 # A rise over the runs is clear if it is this many times their noise, and two points.
 _CLEAR_RISE, _LEAST_RISE = 3, 0.02
 _SOLVED = 0.9
+# Neighbouring runs share their misfit, so a study never counts as more than this many.
+_MOST_INDEPENDENT = 10
 
 _STEEPNESSES, _HEIGHTS = (
     axis.ravel() for axis in np.meshgrid(np.geomspace(0.7, 80, 40), np.linspace(-9, 6, 76))
@@ -83,7 +85,7 @@ def fit_link(loss: Floats, score: Floats, share: Floats, rng: np.random.Generato
     shapes = expit(_HEIGHTS[:, None] + _STEEPNESSES[:, None] * gain)
 
     def curves(noise: float) -> tuple[Floats, Floats, Floats, Floats]:
-        independent = weights * min(1, MAX_INDEPENDENT_RUNS / weights.sum())
+        independent = weights * min(1, _MOST_INDEPENDENT / weights.sum())
         return _posterior(shapes, score, independent / noise**2, rng)
 
     # Each pass takes the noise from the curves of the one before, misfit included.

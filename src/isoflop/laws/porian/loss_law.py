@@ -1,14 +1,15 @@
 """The best loss at each budget: L(C) = E + L₀·C^(−ℓ) (paper, appendix I)."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from isoflop.laws.engine.objective import Objective, Values
+from isoflop.laws.engine.solver import minimise
 from isoflop.laws.estimate import Draws, Estimate, Floats
-from isoflop.laws.huber import fit_huber, predict
 from isoflop.laws.porian.intervals import loss_errors
-from isoflop.laws.power import Drift, PowerLaw, Spread
+from isoflop.laws.power import Drift, PowerLaw, Spread, sum_of_powers
 from isoflop.messages.units import number
 
 DRAWS = 200
@@ -106,8 +107,8 @@ def fit_loss_law(
     # Centred, the level and the exponent are nearly independent; raw, the fit is ill-conditioned.
     centre = float(np.log(flops).mean())
     x = np.log(flops) - centre
-    design = np.zeros((2, len(x), 3))
-    design[0, :, 0], design[1, :, 1], design[1, :, 2] = 1, 1, x
+    objective = sum_of_powers(("floor", "level", "slope"), _parts, {"x": x}, log_loss)
+    law, runs = objective.law, objective.runs
     lower = np.arange(len(x)) < max(3, round(2 * len(x) / 3))
     weights = np.repeat([np.ones(len(x)), lower], len(_FLOOR_SHARES), axis=0)
     starts = np.array(
@@ -116,40 +117,40 @@ def fit_loss_law(
             for w, share in zip(weights, 2 * _FLOOR_SHARES, strict=True)
         ]
     )
-    theta, loss = fit_huber(design, log_loss, weights, starts, tolerance=1e-7, steps=100)
+    theta, loss, _ = minimise(replace(objective, weights=weights), starts, rtol=1e-7)
     best, partial = (
         theta[rows][np.argmin(loss[rows])] for rows in np.split(np.arange(len(theta)), 2)
     )
 
     targets, spread = log_loss_draws[:, :DRAWS].T, None
     if seed is not None:
-        fitted, shares = predict(design, best[None])
-        tangents = np.einsum("tn,tnp->np", shares[:, 0], design)
-        errors, spread = loss_errors(np.log(flops), log_loss, fitted[0], tangents, targets.T, seed)
+        fitted, tangents = law.linearised(best, runs)
+        errors, spread = loss_errors(np.log(flops), log_loss, fitted, tangents.T, targets.T, seed)
         targets = log_loss + errors.T
     # A start whose floor has all but vanished finds no other, and one with a floor never loses it.
     has_floor = best[0] > log_loss.min() - 3
-    refits = _refits(design, targets, [best] if has_floor else [best, starts[0]])
+    refits = _refits(
+        replace(objective, targets=targets), [best] if has_floor else [best, starts[0]]
+    )
     log_floor, level, slope = np.vstack([best, refits]).T
     check = None
     if len(x) >= MIN_CHECK_BUDGETS:
-        forecast, measured = np.exp(predict(design, partial[None])[0][0, -1]), np.exp(log_loss[-1])
+        forecast, measured = np.exp(law(partial, runs)[-1]), np.exp(log_loss[-1])
         gain = np.exp(log_loss[lower][-1]) - measured
         check = Extrapolation(*map(float, (flops[lower][-1], flops[-1], forecast, measured, gain)))
     return LossLaw(np.exp(log_floor), PowerLaw(centre, level, slope), check, spread)
 
 
-def _refits(design: Floats, targets: Floats, starts: list[Floats]) -> Floats:
-    """For each row of `targets`, the best of its fits from `starts`."""
-    weights = np.ones(targets.shape[1])
-    fits = [
-        fit_huber(
-            design, targets, weights, np.tile(start, (len(targets), 1)), tolerance=1e-4, steps=40
-        )
-        for start in starts
-    ]
-    thetas, losses = (np.array(parts) for parts in zip(*fits, strict=True))
-    return thetas[losses.argmin(axis=0), np.arange(len(targets))]
+def _parts(theta: Values, runs: Values) -> list[Floats]:
+    return [theta["floor"], theta["level"] + theta["slope"] * runs["x"]]
+
+
+def _refits(objective: Objective, starts: list[Floats]) -> Floats:
+    """For each row of the targets, the best of its fits from `starts`."""
+    rows = len(objective.targets)
+    fits = [minimise(objective, np.tile(start, (rows, 1)), rtol=1e-4, steps=40) for start in starts]
+    thetas, losses, _ = map(np.array, zip(*fits, strict=True))
+    return thetas[losses.argmin(axis=0), np.arange(rows)]
 
 
 def _start(x: Floats, log_loss: Floats, floor_share: float) -> tuple[float, float, float]:

@@ -1,0 +1,1 @@
+"""Fits any law: one objective, one solver, the draws of the posterior, and numerical searches."""
