@@ -272,3 +272,22 @@ def test_a_size_is_not_taken_from_a_budget_in_the_path(tmp_path):
     write(tmp_path / "1.28e19/128M/metrics.csv", "tokens,loss\n1e9,3\n")
     write(tmp_path / "2.56e19/128M/metrics.csv", "tokens,loss\n2e9,3\n")
     assert set(isoflop.read(tmp_path, name_pattern="{params}").frame.params) == {128e6}
+
+
+@pytest.mark.parametrize("name", ["size", "size ×1", "(all) size"])
+def test_a_column_is_checked_alike_whatever_its_name(name):
+    runs = finals()[["params", "tokens", "loss"]].rename(columns={"params": name})
+    column = {"params": name}
+    assert "maybe-total-params" in codes(isoflop.read(runs.assign(num_experts=8), column=column))
+    in_thousands = runs.assign(**{name: 50_000.0}, depth=12, width=768)
+    with pytest.raises(isoflop.InputError, match="times what their depth and width make") as error:
+        isoflop.read(in_thousands, column=column)
+    assert f"{name}:thousands" in str(error.value)
+
+
+@pytest.mark.parametrize("name", ["width×depth", "(old) corpus"])
+def test_any_column_is_offered_for_a_misspelt_one(name):
+    runs = finals().assign(**{name: "a"})
+    with pytest.raises(isoflop.InputError) as error:
+        isoflop.read(runs, where=f"{name}x=a")
+    assert f"'{name}'" in str(error.value)

@@ -142,9 +142,10 @@ def _combined(parts: list[Assigned]) -> RunTable:
     present = [role for role in roles.ROLES if role in frame]
     frame = frame[present + [name for name in frame.columns if name not in present]]
     origins = {
-        role: [name for part in parts for name in part.origins.get(role, [])] for role in present
+        role: list(dict.fromkeys(own))
+        for role in present
+        if (own := [origin for part in parts for origin in part.origins.get(role, [])])
     }
-    columns = {role: list(dict.fromkeys(names)) for role, names in origins.items() if names}
     # A folder of logs would repeat each remark on its columns for every file.
     findings = {
         finding.message if finding.severity == "info" else finding.code: finding
@@ -152,7 +153,7 @@ def _combined(parts: list[Assigned]) -> RunTable:
         for finding in part.findings
     }
     return RunTable(
-        clean(frame), columns, sources, (*findings.values(), *flops_disagree(parts), *stitched)
+        clean(frame), origins, sources, (*findings.values(), *flops_disagree(parts), *stitched)
     )
 
 

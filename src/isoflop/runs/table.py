@@ -1,33 +1,52 @@
 """The run table: a row is one measured loss of one run at one token count."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from isoflop.messages.errors import InputError, TableError
-from isoflop.messages.findings import Finding
+from isoflop.messages.findings import Finding, Severity
 from isoflop.messages.layout import Printable, wrap
 from isoflop.messages.spelling import option
-from isoflop.messages.units import plural
-from isoflop.runs import account
+from isoflop.messages.units import Style, count, decimals, integer, plural, scientific, span
 from isoflop.runs.export import write_table
 from isoflop.runs.vocabulary.loss_units import NATS, SCALES, LossUnit, in_words
 from isoflop.runs.vocabulary.roles import ROLES
 
 # Why a row is not used, or missing where it is. Rows are marked and never removed.
 LEFT_OUT = "left_out"
-CRASHED = "the run crashed or has not finished"
+# The code of each reason, how much it matters, and what it says. The first that applies is given.
+REASONS: dict[str, tuple[Severity, str]] = {
+    "duplicate-rows": ("info", "a copy of another row"),
+    "restarted": ("info", "a later record of the same step replaces it"),
+    "diverged": ("warning", "the run diverged"),
+    "bad-loss": ("warning", "the loss is missing, NaN, infinite, zero or negative"),
+    "crashed": ("warning", "the run crashed or has not finished"),
+    "untrained": ("info", "measured before training began"),
+    "bad-size": ("warning", "size, tokens or FLOPs are missing, zero or negative"),
+}
 # A mixture of experts has both, and `params` is the first.
 ACTIVE_PARAMS, TOTAL_PARAMS = "active_params", "total_params"
 
 Scalar = str | float | int | bool | None
 Floats = NDArray[np.float64]
+KIND_WORDS = {"val": "validation", "train": "training"}
+
+
+class Origin(NamedTuple):
+    """Where a role's values came from. The text is what the user sees of that."""
+
+    text: str
+    kind: Literal["column", "formula", "set", "name_pattern", "join", "inferred"] = "column"
+    inputs: tuple[str, ...] = ()
+    """The roles in a formula."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,8 +54,7 @@ class RunTable(Printable):
     """Measured losses under their roles' names, ordered by run, kind of loss and tokens."""
 
     frame: pd.DataFrame
-    columns: dict[str, list[str]]
-    """Where each role came from."""
+    _origins: dict[str, list[Origin]]
     sources: tuple[str, ...]
     findings: tuple[Finding, ...] = ()
     group: dict[str, Scalar] = field(default_factory=dict)
@@ -44,6 +62,11 @@ class RunTable(Printable):
     where: tuple[str, ...] = ()
     reading: dict[str, Any] = field(default_factory=dict)
     """The other options that it was read with."""
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """Where each role came from."""
+        return {role: [origin.text for origin in own] for role, own in self._origins.items()}
 
     @property
     def name(self) -> str:
@@ -62,7 +85,7 @@ class RunTable(Printable):
             raise TableError(f"{self.name}: {_how_to_supply(missing[0], frame)}")
         keep = frame[LEFT_OUT].isna().to_numpy()
         if not keep.any():
-            why = account.left_out(frame[LEFT_OUT])
+            why = _left_out(frame[LEFT_OUT])
             raise TableError(f"{self.name}: no row can be used ({why}). {_how_to_keep(frame)}")
         for role in roles:
             if (lacking := keep & frame[role].array.isna()).any():
@@ -89,20 +112,33 @@ class RunTable(Printable):
 
     def brief(self) -> str:
         """What was read, with only the columns that had to be chosen."""
-        origins = account.origins(account.chosen(self.columns))
+        origins = self._columns_text(
+            role
+            for role in ("params", "tokens", "flops", "flop_budget", "loss")
+            if (own := self._origins.get(role))
+            and own != [Origin(role)]
+            and [origin.inputs for origin in own] != [("params", "tokens")]
+        )
         return wrap(self._extent() + (f" Columns: {origins}" if origins else ""), rest="    ")
 
     def __str__(self) -> str:
-        lines = self._extent(), f"Columns: {account.origins(self.columns)}"
+        lines = self._extent(), f"Columns: {self._columns_text(self._origins)}"
         return "\n".join(wrap(line, rest="    ") for line in lines)
+
+    def _columns_text(self, roles: Iterable[str]) -> str:
+        names = self.columns
+        return ", ".join(
+            role if names[role] == [role] else f"{role}={'|'.join(names[role][:3])}"
+            for role in roles
+        )
 
     def _extent(self) -> str:
         runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
         where = f" where {' and '.join(self.where)}" if self.where else ""
         keep = self.frame[LEFT_OUT].isna().to_numpy()
         total = TOTAL_PARAMS if {ACTIVE_PARAMS, TOTAL_PARAMS} <= set(self.frame) else None
-        ranges = ", ".join(account.ranges(_of_kind(self.frame, keep), total))
-        left_out = "" if keep.all() else f" Left out {account.left_out(self.frame[LEFT_OUT])}."
+        ranges = ", ".join(_ranges(_of_kind(self.frame, keep), total))
+        left_out = "" if keep.all() else f" Left out {_left_out(self.frame[LEFT_OUT])}."
         read = f"Read {plural(self.rows, 'row')}{runs} from {self.name}{where}"
         return read + (f": {ranges}." if keep.any() else ".") + left_out
 
@@ -114,6 +150,11 @@ def _of_kind(frame: pd.DataFrame, keep: np.ndarray, kind: str | None = None) -> 
     ):
         keep = val | (keep & frame["loss_kind"].isna().to_numpy())
     return frame if keep.all() else frame[keep]
+
+
+def left_out_as(frame: pd.DataFrame, *reasons: str) -> pd.Series:
+    """Whether each row is left out for a reason with one of these codes."""
+    return frame[LEFT_OUT].isin([text for _, text in map(REASONS.__getitem__, reasons)])
 
 
 def loss_units(frame: pd.DataFrame) -> set[str]:
@@ -177,7 +218,7 @@ def codes(frame: pd.DataFrame, columns: list[str]) -> np.ndarray:
 
 
 def curves(frame: pd.DataFrame, min_rows: int = 1) -> list[slice]:
-    """The stretches of rows that each hold one run's losses of one kind."""
+    """The slices of rows that each hold one run's losses of one kind."""
     if "run" not in frame:
         return [slice(row, row + 1) for row in range(len(frame))] if min_rows == 1 else []
     starts = np.flatnonzero(np.diff(codes(frame, ["run", "loss_kind"]), prepend=-1, append=-1))
@@ -186,7 +227,7 @@ def curves(frame: pd.DataFrame, min_rows: int = 1) -> list[slice]:
 
 def _how_to_keep(frame: pd.DataFrame) -> str:
     if "step" in frame and "total_steps" in frame:
-        is_short = (frame[LEFT_OUT] == CRASHED) & (frame["step"] < frame["total_steps"])
+        is_short = left_out_as(frame, "crashed") & (frame["step"] < frame["total_steps"])
         if is_short.any():
             return (
                 "If it was meant to stop early, as at a time limit, ignore the planned steps with "
@@ -212,3 +253,32 @@ def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
         either = " or ".join(option("column", {name: "NAME"}) for name in ("tokens", "flops"))
         return f"tokens and FLOPs are missing. Name one with {either}."
     return f"'{role}' is missing. Name its column with {column}, or use {option('set')}."
+
+
+def _ranges(rows: pd.DataFrame, total_params: str | None) -> list[str]:
+    """Sizes, tokens, FLOPs and losses of the rows that a fit would use."""
+
+    def extent(name: str, noun: str, style: Style = count) -> list[str]:
+        if name not in rows or not rows[name].count():
+            return []
+        return [noun.format(span(rows[name].min(), rows[name].max(), style))]
+
+    def labels(name: str) -> list[str]:
+        return sorted(rows[name].dropna().unique()) if name in rows else []
+
+    sizes = extent("params", "{} parameters")
+    if total_params:
+        sizes = [" ".join(extent("params", "{} active parameters") + extent(total_params, "of {}"))]
+    kinds, units = labels("loss_kind"), labels("loss_unit") or [NATS]
+    loss = f"{KIND_WORDS[kinds[0]]} loss" if len(kinds) == 1 else "loss"
+    return [
+        *sizes,
+        *(extent("tokens", "{} tokens") or extent("step", "steps {}", integer)),
+        *extent("flops", "{} FLOPs", scientific),
+        *extent("loss", f"{loss} {{}} {' and '.join(map(in_words, units))}", decimals),
+    ]
+
+
+def _left_out(reasons: pd.Series) -> str:
+    counts = reasons.value_counts().loc[lambda counts: counts > 0]
+    return "; ".join(f"{plural(n, 'row')}: {reason}" for reason, n in counts.items())

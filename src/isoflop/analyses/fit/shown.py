@@ -11,15 +11,13 @@ from isoflop.laws.law import ScalingLaw
 from isoflop.laws.porian.optima import Optimum
 from isoflop.points.points import Points
 from isoflop.points.repeats import DIVERGED_RATIO
-from isoflop.runs.rows.left_out import REASONS
-from isoflop.runs.table import LEFT_OUT, RunTable, codes, has
+from isoflop.runs.table import LEFT_OUT, RunTable, codes, has, left_out_as
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
 # More runs than this are one blot in any figure, so an even selection stands for them.
 MAX_SHOWN = 2000
 FINAL_CHECK = "it tests the forecast"
 _AMOUNTS = ["params", "tokens", "flops", "loss"]
-_UNSOUND = [REASONS[code][1] for code in ("diverged", "crashed")]
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ def _is_averaged(ends: pd.DataFrame, means: pd.DataFrame) -> np.ndarray:
 
 def _unsound(table: RunTable) -> pd.DataFrame:
     """The last loss of each run that diverged or crashed, if it has one."""
-    frame = table.frame[table.frame[LEFT_OUT].isin(_UNSOUND)]
+    frame = table.frame[left_out_as(table.frame, "diverged", "crashed")]
     if has(frame, "stage"):
         frame = frame[frame["stage"] != "sweep"]
     amounts = frame[_AMOUNTS].to_numpy(float)

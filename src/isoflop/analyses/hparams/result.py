@@ -62,13 +62,17 @@ class HparamLaw:
         return {name: asdict(getattr(self, name)) for name in names}
 
     def __str__(self) -> str:
+        return self._text(" ")
+
+    def _text(self, separator: str) -> str:
         powers = [("N", "e", self.params_power), ("D", "f", self.tokens_power)]
         powers = [(base, name, draws) for base, name, draws in powers if draws.any()]
         factors = "".join(f" · {base}^{name}" for base, name, _ in powers)
         values = ", ".join(
             f"{name} = {Estimate.of_draws(draws).text()}" for _, name, draws in powers
         )
-        return f"{number(self.coefficient.value)}{factors}" + (f" with {values}" if values else "")
+        law = f"{number(self.coefficient.value)}{factors}"
+        return f"{law}{separator}with {values}" if values else law
 
 
 @dataclass(frozen=True)
@@ -262,7 +266,7 @@ class Hparams(Answer):
     def answer(self) -> str:
         laws = [("learning rate", self.lr), (f"batch ({self.batch_unit})", self.batch_size)]
         # Each law's exponents go on a line of their own.
-        lines = [f"{name} = {law}".replace(" with ", "\n    with ") for name, law in laws if law]
+        lines = [f"{name} = " + law._text("\n    ") for name, law in laws if law]
         parts = [wrap(self.headline()), "\n".join([*lines, wrap(self._symbols())])]
         if self.optima:
             head = ("size", "tokens", "lr", "batch", "beta2", "loss", "law +", "")

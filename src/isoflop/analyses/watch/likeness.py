@@ -8,12 +8,11 @@ from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import integer, number
-from isoflop.runs.table import RunTable, has, loss_unit
+from isoflop.runs.table import KIND_WORDS, RunTable, has, loss_unit
 from isoflop.runs.vocabulary.loss_units import in_words
 from isoflop.runs.vocabulary.losses import is_general, kind_of
 from isoflop.runs.vocabulary.roles import words
 
-_KINDS = {"val": "validation", "train": "training"}
 # Of the fall in a run's second half, a cosine schedule leaves about a quarter to the last fifth of
 # the run, and a cooldown three quarters.
 _GRADUAL_SHARE, _COOLDOWN_SHARE, _LATE_SHARE_GAP = 0.45, 0.6, 0.35
@@ -34,8 +33,9 @@ def shared_kind(run: RunTable, ladder: RunTable) -> tuple[str | None, list[Findi
     own, theirs = (_values(table.frame, "loss_kind") for table in (run, ladder))
     if own and theirs and not own & theirs:
         raise InputError(
-            f"{run.name} has {_KINDS[min(own)]} losses and {ladder.name} has "
-            f"{_KINDS[min(theirs)]} losses, which cannot be compared. Log the same loss in both."
+            f"{run.name} has {KIND_WORDS[min(own)]} losses and {ladder.name} has "
+            f"{KIND_WORDS[min(theirs)]} losses, which cannot be compared. Log the same loss in "
+            "both."
         )
     if bool(own) == bool(theirs):
         return max(own & theirs, default=None), []
@@ -47,7 +47,9 @@ def shared_kind(run: RunTable, ladder: RunTable) -> tuple[str | None, list[Findi
             f"{option('set', {'loss_kind': 'val'})}."
         )
     kind = min(kinds)
-    message = f"The loss of {bare.name} is taken for a {_KINDS[kind]} loss, like the other side's."
+    message = (
+        f"The loss of {bare.name} is taken for a {KIND_WORDS[kind]} loss, like the other side's."
+    )
     remedy = f"If it is one, say so with {option('set', {'loss_kind': kind})}."
     return kind, [Finding("loss-assumed-alike", "warning", message, remedy=remedy)]
 

@@ -12,8 +12,8 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.points.curves import smoothed
 from isoflop.points.gather import gather
-from isoflop.runs.rows.left_out import REASONS, explain_left_out
-from isoflop.runs.table import LEFT_OUT, RunTable, curves, has
+from isoflop.runs.rows.selection import with_rows
+from isoflop.runs.table import LEFT_OUT, RunTable, curves, has, left_out_as
 
 MIN_CURVES, MIN_RECORDS = 2, 4
 # A run's last loss stands for its end if the run went on for no more than this share.
@@ -39,8 +39,7 @@ def in_progress(run: RunTable) -> RunTable:
         )
     if has(frame, "params") and frame["params"].max() > 1.01 * frame["params"].min():
         raise InputError(f"{run.name} holds several sizes. Keep one with {option('where')}.")
-    is_news = frame[LEFT_OUT].isin([REASONS[code][1] for code in NEWS])
-    frame = frame[frame[LEFT_OUT].isna() | is_news | (frame[LEFT_OUT] == REASONS["untrained"][1])]
+    frame = frame[frame[LEFT_OUT].isna() | left_out_as(frame, *NEWS, "untrained")]
     frame = frame.assign(**{LEFT_OUT: np.nan})
     if has(frame, "tokens"):
         frame = frame[frame["tokens"].notna()].sort_values("tokens", kind="stable")
@@ -61,9 +60,7 @@ def without(ladder: RunTable, run: RunTable) -> tuple[RunTable, list[Finding]]:
     if len(same) == len(matches):
         raise InputError(f"{ladder.name} holds only the watched run. Name the smaller runs.")
     message = f"Left out of the ladder, as it is the watched run: {listing(same, 3)}."
-    frame = frame[~frame["run"].isin(same)]
-    general = [finding for finding in ladder.findings if finding.code not in REASONS]
-    rest = replace(ladder, frame=frame, findings=(*general, *explain_left_out(frame)))
+    rest = with_rows(ladder, frame[~frame["run"].isin(same)])
     return rest, [Finding("run-in-ladder", "info", message)]
 
 

@@ -8,6 +8,7 @@ from isoflop.messages.answers import Answer
 from isoflop.messages.findings import Finding
 from isoflop.messages.layout import columns, wrap
 from isoflop.messages.units import count, decimals, percent, span
+from isoflop.runs.table import KIND_WORDS
 from isoflop.runs.vocabulary.loss_units import LossUnit, in_words
 
 Status = Literal["on-track", "above", "below", "too-early"]
@@ -96,7 +97,7 @@ class Watch(Answer):
         return [headline, *map(str, self.departures[::-1])]
 
     def rows(self) -> list[tuple[str, str]]:
-        kind = {"val": "validation ", "train": "training "}.get(self.loss_kind or "", "")
+        kind = f"{KIND_WORDS[self.loss_kind]} " if self.loss_kind else ""
         diverged = self.left_band and self.left_band.kind == "diverged"
         final = "final loss, had it not diverged" if diverged else "final loss"
         rows = [

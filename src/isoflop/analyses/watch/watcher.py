@@ -53,7 +53,7 @@ def watch_run(
     law = fit(alike)
     forecast = law.predict(params=params, tokens=planned).loss
     result = judge(rows, records, expected_shape(shapes, params, planned), forecast, planned)
-    stated = run.columns.get("schedule") != ["(from the logged rate)"]
+    stated = {origin.kind for origin in run._origins.get("schedule", ())} != {"inferred"}
     findings += [
         *left_out,
         *likeness.other_column(run, ladder, kind),

@@ -18,7 +18,7 @@ from isoflop.runs.columns.recognition import recognise
 from isoflop.runs.columns.sample import Sample
 from isoflop.runs.readers.log import Log
 from isoflop.runs.readers.study_layout import set_columns, set_label
-from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS
+from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS, Origin
 from isoflop.runs.vocabulary import roles
 from isoflop.runs.vocabulary.loss_units import NATS, unit_named
 from isoflop.runs.vocabulary.losses import kind_of, loss_unit_of
@@ -39,7 +39,7 @@ class FlopsRatios(NamedTuple):
 class Assigned:
     source: str
     frame: pd.DataFrame
-    origins: dict[str, list[str]]
+    origins: dict[str, list[Origin]]
     findings: list[Finding]
     step_counts_records: bool = False
     """Whether the step is a tracker's own counter, and not one that the trainer gave it."""
@@ -82,11 +82,11 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
     counts_records = _follow_records(cells, found.get("step"))
     # A copy gathers the columns into a few blocks, without which a wide table is slow.
     frame = pd.DataFrame(cells, index=raw.index, copy=len(cells) > 50)
-    origins = {role: [name] for role, name in found.items()}
+    origins = {role: [Origin(name)] for role, name in found.items()}
     if losses:
         _name_validation_set(frame, next(iter(losses)))
         frame = with_losses(frame, log, losses, _loss_units(losses, stated.get("loss")))
-        origins = {"loss": list(losses)} | origins
+        origins = {"loss": list(map(Origin, losses))} | origins
         if "step" not in found:
             findings += _rows_without_loss(log, frame, next(iter(losses)))
     return Assigned(log.source, frame, origins, findings + remarks, counts_records)

@@ -36,22 +36,19 @@ def _sample(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_stated(part: Assigned, role: str) -> bool:
-    return role in part.origins and "×" not in part.origins[role][0]
+    return role in part.origins and part.origins[role][0].kind != "formula"
 
 
 def check_accumulation(part: Assigned) -> None:
     frame = part.frame
     if "batch_size" not in frame or {"batch_tokens", "tokens", "flops"} & set(frame.columns):
         return
-    origin = part.origins["batch_size"][0]
+    origin, kind, _ = part.origins["batch_size"][0]
+    if kind == "set" or (kind == "column" and re.search(r"(?i)global|gbs", origin)):
+        return
     for name in frame.columns:
         multiplies = re.search(r"(?i)accum|world.?size|n(um)?.?(gpus|devices)|data.?parallel", name)
-        if (
-            multiplies
-            and not re.search(r"(?i)global|gbs|^\(set", origin)
-            and frame[name].dtype.kind in "fi"
-            and (frame[name] > 1).any()
-        ):
+        if multiplies and frame[name].dtype.kind in "fi" and (frame[name] > 1).any():
             raise TableError(
                 f"{part.source}: beside '{name}', '{origin}' may be only a part of the batch. Give "
                 f"the tokens of a whole step with {option('set', {'batch_tokens': 'N'})} or "
@@ -107,14 +104,14 @@ def _way_to_state_unit(part: Assigned, role: str, unit: str | None = None) -> st
         if not stated:
             return option("set", {"batch_tokens": "0.5M"})
         role = stated[0]
-    origin = part.origins[role][0]
+    origin, kind, _ = part.origins[role][0]
     in_billions = part.frame[role].max() < (20 if role == "params" else 1e4)
     unit = unit or ("pf-days" if "flop" in role else "billions" if in_billions else "millions")
-    if origin.startswith("(set"):
+    if kind == "set":
         return option("set", {role: "6e18" if "flop" in role else "124M"})
-    if origin == "(from names)":
+    if kind == "name_pattern":
         return option("name_pattern", f"{{{role}:{unit}}}")
-    return option("column", {role: f"{'NAME' if origin.startswith('(') else origin}:{unit}"})
+    return option("column", {role: f"{origin if kind == 'column' else 'NAME'}:{unit}"})
 
 
 def check_batch(part: Assigned) -> None:
@@ -128,8 +125,9 @@ def check_batch(part: Assigned) -> None:
         in_tokens = bool(per_step.between(0.9, 1.1).mean() > 0.5)
     if in_tokens:
         frame["batch_tokens"] = frame.pop("batch_size")
-        origin = part.origins["batch_tokens"] = part.origins.pop("batch_size")
-        message = f"The batch size in '{origin[0]}' counts tokens, not sequences, and is read so."
+        part.origins["batch_tokens"] = part.origins.pop("batch_size")
+        origin = part.origins["batch_tokens"][0].text
+        message = f"The batch size in '{origin}' counts tokens, not sequences, and is read so."
         part.findings.append(Finding("batch-in-tokens", "warning", message))
     elif has(frame, "seq_len") and not has(frame, "tokens"):
         batch = frame["batch_size"]
@@ -148,10 +146,10 @@ def check_tokens(part: Assigned) -> None:
     frame = _sample(part.frame)
     if not has(frame, "tokens"):
         return
-    origin = part.origins["tokens"][0]
+    origin, _, inputs = part.origins["tokens"][0]
     if not _is_stated(part, "tokens"):
         part.findings += _unused_tokens(frame, origin)
-        if origin.startswith("step") and part.step_counts_records and not _ends_as_planned(frame):
+        if "step" in inputs and part.step_counts_records and not _ends_as_planned(frame):
             message = (
                 f"Tokens are counted from '{ROW_COUNTER}', which is the training step only if "
                 "every step was logged exactly once."
@@ -192,8 +190,10 @@ def _unused_tokens(frame: pd.DataFrame, origin: str) -> list[Finding]:
 
 def check_experts(part: Assigned) -> None:
     frame = part.frame
-    origin = part.origins.get("params", ["("])[0]
-    if ACTIVE_PARAMS in frame or is_active(origin) or re.search(r"^\(|×", origin):
+    if "params" not in part.origins or ACTIVE_PARAMS in frame:
+        return
+    origin, kind, _ = part.origins["params"][0]
+    if kind != "column" or is_active(origin):
         return
     for name, dtype in frame.dtypes.items():
         counts = re.search(r"(?i)(^|[./])(moe_)?(n|num)?_?(local_|routed_)?experts$", name)
@@ -230,7 +230,7 @@ def check_flops(part: Assigned) -> None:
 
 def _origins(part: Assigned, stated: str) -> str:
     return ", ".join(
-        f"{role} is '{part.origins[role][0]}'" for role in ("params", "tokens", stated)
+        f"{role} is '{part.origins[role][0].text}'" for role in ("params", "tokens", stated)
     )
 
 

@@ -1,12 +1,16 @@
-"""Roles that follow from others."""
+"""Roles that follow from others, and losses on the scale that is fitted."""
 
 import numpy as np
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
+from isoflop.messages.findings import Finding
+from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned
+from isoflop.runs.columns.loss_choice import is_implausible
 from isoflop.runs.completing import cross_checks
-from isoflop.runs.completing.loss_scale import rescale_losses
 from isoflop.runs.completing.sparse import sum_batches
+from isoflop.runs.table import Origin
+from isoflop.runs.vocabulary.loss_units import LOG_PERPLEXITY, NATS, PERPLEXITY, in_words
 
 # Under the text that shows the user where a role came from.
 _FORMULAS = {
@@ -28,9 +32,10 @@ def derive(part: Assigned) -> None:
         with np.errstate(all="ignore"):
             values = _FORMULAS[formula](frame[first], frame[second])
         frame[role] = frame[role].fillna(values) if role in frame else values
-        part.origins.setdefault(role, []).append(formula.format(first, second))
+        origin = Origin(formula.format(first, second), "formula", (first, second))
+        part.origins.setdefault(role, []).append(origin)
 
-    rescale_losses(part)
+    _rescale_losses(part)
     cross_checks.check_batch(part)
     cross_checks.check_flops(part)
     cross_checks.check_accumulation(part)
@@ -50,3 +55,26 @@ def derive(part: Assigned) -> None:
     cross_checks.check_shape(part)
     cross_checks.check_tokens(part)
     cross_checks.check_experts(part)
+
+
+def _rescale_losses(part: Assigned) -> None:
+    """Perplexities become their logs; nats and bits stay as they are."""
+    frame, unit = part.frame, NATS
+    losses = frame["loss"]
+    if "loss_unit" in frame and len(frame):
+        units = frame["loss_unit"].astype(object).fillna(NATS)
+        if (is_perplexity := (units == PERPLEXITY).to_numpy()).any():
+            with np.errstate(all="ignore"):
+                frame["loss"] = np.where(is_perplexity, np.log(losses), losses)
+            units = units.mask(is_perplexity, LOG_PERPLEXITY)
+        frame["loss_unit"] = units.astype("str").astype("category")
+        unit = units.iloc[-1]
+        losses = frame["loss"][(units == unit).to_numpy()]
+    if is_implausible(losses, unit):
+        name = part.origins["loss"][0].text
+        message = f"The values in '{name}' are too high for a loss in {in_words(unit)}."
+        remedy = (
+            f"If they are perplexities, say so with {option('column', {'loss': f'{name}:ppl'})}; "
+            f"if sums, name another column with {option('column', {'loss': 'NAME'})}."
+        )
+        part.findings.append(Finding("implausible-loss", "warning", message, remedy=remedy))

@@ -12,7 +12,7 @@ from isoflop.messages.errors import InputError, OptionError, UnmatchedOptionErro
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_number
 from isoflop.runs.columns.assignment import Assigned
-from isoflop.runs.table import constant
+from isoflop.runs.table import Origin, constant
 from isoflop.runs.vocabulary import roles
 from isoflop.runs.vocabulary.patterns import UNIT_MARK
 
@@ -34,7 +34,7 @@ def set_values(part: Assigned, values: Mapping[str, str | float]) -> None:
             part.frame[role] = constant(label, len(part.frame))
         else:
             part.frame[role] = label
-        part.origins[role] = [f"(set to {value})"]
+        part.origins[role] = [Origin(f"(set to {value})", "set")]
 
 
 def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> None:
@@ -53,7 +53,8 @@ def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> No
             tried += names
             if any(found):
                 matched = True
-                _overlay(part, pd.DataFrame([*found, {}]).iloc[which], "(from names)")
+                values = pd.DataFrame([*found, {}]).iloc[which]
+                _overlay(part, values, Origin("(from names)", "name_pattern"))
         if not matched:
             raise UnmatchedOptionError(
                 f"{option('name_pattern')} matches none of the names {listing(tried)}. Sizes are "
@@ -105,7 +106,8 @@ def join(parts: list[Assigned], side: Assigned) -> None:
         tried += names
         if (chosen >= 0).any():
             matched = True
-            _overlay(part, values.reindex(chosen[which]), f"(from {Path(side.source).name})")
+            origin = Origin(f"(from {Path(side.source).name})", "join")
+            _overlay(part, values.reindex(chosen[which]), origin)
     if not matched:
         raise UnmatchedOptionError(
             f"{place} names {listing(rows, 3)}, but the runs are called "
@@ -122,7 +124,7 @@ def _runs(part: Assigned) -> tuple[np.ndarray, list[str]]:
     return which, list(names)
 
 
-def _overlay(part: Assigned, values: pd.DataFrame, origin: str) -> None:
+def _overlay(part: Assigned, values: pd.DataFrame, origin: Origin) -> None:
     """Put the values that are given in place of the source's own."""
     for name in values.columns:
         given = values[name].set_axis(part.frame.index)

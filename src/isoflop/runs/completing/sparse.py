@@ -8,7 +8,7 @@ import pandas as pd
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned
-from isoflop.runs.table import codes
+from isoflop.runs.table import Origin, codes
 from isoflop.runs.vocabulary.roles import matches
 
 _CONSTANTS = ("params", "depth", "width", "vocab_size", "seq_len", "total_steps", "beta2")
@@ -79,7 +79,7 @@ def _read_rates(part: Assigned, names: list[str], runs: list[np.ndarray]) -> Non
             frame[name] = rate
     if "schedule" not in frame and (decays >= 0).any():
         frame["schedule"] = pd.Categorical.from_codes(decays, ["constant", "decaying"])
-        part.origins["schedule"] = ["(from the logged rate)"]
+        part.origins["schedule"] = [Origin("(from the logged rate)", "inferred")]
 
 
 def _set_aside_rates(part: Assigned) -> None:
@@ -90,11 +90,11 @@ def _set_aside_rates(part: Assigned) -> None:
         values, step = rows[role].to_numpy(), rows["step"].to_numpy()
         onward = (np.diff(codes(rows, ["run", "params"])) == 0) & (np.diff(step) > 0)
         changes = np.diff(values)[onward]
-        if len(changes) < 2 or part.origins[role][0].startswith("("):
+        if len(changes) < 2 or part.origins[role][0].kind != "column":
             continue
         wavers = len(changes) >= 8 and np.mean(changes < 0) > 0.25
         if wavers or (role == "tokens" and not changes.any() and _is_one_batch(rows)):
-            name = part.origins.pop(role)[0]
+            name = part.origins.pop(role)[0].text
             frame[f"{name}_original" if name == role else name] = frame.pop(role)
             message = f"'{name}' does not add up along a run, so it is not taken as its {role}."
             remedy = f"If another column does, name it with {option('column', {role: 'NAME'})}."
@@ -127,7 +127,7 @@ def sum_batches(part: Assigned) -> None:
             sums = np.cumsum(np.diff(steps, prepend=0) * batches)
             tokens[rows] = _counter_at(step[rows], steps, sums)
     frame["tokens"] = tokens
-    part.origins["tokens"] = ["step×batch_tokens"]
+    part.origins["tokens"] = [Origin("step×batch_tokens", "formula", ("step", "batch_tokens"))]
 
 
 def _in_order_of_steps(frame: pd.DataFrame) -> list[np.ndarray]:
@@ -153,15 +153,15 @@ def _spread_totals(part: Assigned) -> None:
     measures = {*_COUNTERS, "batch_tokens", "batch_size"}
     if "flop_budget" in frame and measures.isdisjoint(frame.columns):
         frame["flops"] = frame["flop_budget"]
-        part.origins["flops"] = ["flop_budget"]
+        part.origins["flops"] = [Origin("flop_budget")]
         totals = ["flops"]
     for role in totals:
         last = frame["step"].groupby(frame["run"], observed=True).transform("max")
         planned = frame["total_steps"].fillna(last) if "total_steps" in frame else last
         frame[role] = frame[role] * frame["step"] / planned
         message = (
-            f"'{part.origins[role][0]}' is the same throughout a run, so it is taken as the run's "
-            f"total {role} and spread over its steps."
+            f"'{part.origins[role][0].text}' is the same throughout a run, so it is taken as the "
+            f"run's total {role} and spread over its steps."
         )
         part.findings.append(Finding("totals-spread", "info", message))
 

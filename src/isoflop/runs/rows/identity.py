@@ -9,7 +9,7 @@ from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.units import count
 from isoflop.runs.columns.assignment import Assigned
-from isoflop.runs.table import codes, has, labels, numeric_labels
+from isoflop.runs.table import Origin, codes, has, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES, words
 
 # A configuration with this many rows is a training curve; with fewer they may be separate runs.
@@ -51,7 +51,7 @@ def name_runs(part: Assigned, name: str | None) -> None:
     if not (is_log or checkpoints or is_curves):
         return
     # `step` counts the records of a log, while `steps` may as well be the lengths of whole runs.
-    counts_records = "step" in frame and words(part.origins["step"][0])[-1:] != ["steps"]
+    counts_records = "step" in frame and words(part.origins["step"][0].text)[-1:] != ["steps"]
     may_be_finals = has(frame, "params") and progress in frame and not counts_records
     if may_be_finals and not checkpoints and not _is_logged(frame, groups, progress):
         return
@@ -66,7 +66,7 @@ def name_runs(part: Assigned, name: str | None) -> None:
             f"{name}#{i + 1}" + (f"-{count(n)}" if n > 0 else "") for i, n in enumerate(params)
         ]
     frame["run"] = pd.Categorical.from_codes(groups, names)
-    part.origins["run"] = ["(file name)" if len(sizes) == 1 else "(settings)"]
+    part.origins["run"] = [Origin("(file name)" if len(sizes) == 1 else "(settings)", "inferred")]
 
 
 def _is_logged(frame: pd.DataFrame, groups: np.ndarray, progress: str) -> bool:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from isoflop.messages.errors import listing
-from isoflop.messages.findings import Finding, Severity
+from isoflop.messages.findings import Finding
 from isoflop.messages.units import plural
-from isoflop.runs.table import CRASHED, LEFT_OUT, codes, curves
+from isoflop.runs.table import LEFT_OUT, REASONS, codes, curves
 from isoflop.runs.vocabulary.loss_units import NATS, SCALES
 
 # A run that ends this far above the best tenth of its own losses has blown up.
@@ -22,17 +22,6 @@ FIXED_SCHEDULES = (
     *("long-cosine", "inverse-sqrt", "rsqrt"),
 )
 _CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
-
-# The code of each reason, how much it matters, and what it says. The first that applies is given.
-REASONS: dict[str, tuple[Severity, str]] = {
-    "duplicate-rows": ("info", "a copy of another row"),
-    "restarted": ("info", "a later record of the same step replaces it"),
-    "diverged": ("warning", "the run diverged"),
-    "bad-loss": ("warning", "the loss is missing, NaN, infinite, zero or negative"),
-    "crashed": ("warning", CRASHED),
-    "untrained": ("info", "measured before training began"),
-    "bad-size": ("warning", "size, tokens or FLOPs are missing, zero or negative"),
-}
 
 
 def clean(frame: pd.DataFrame) -> pd.DataFrame:

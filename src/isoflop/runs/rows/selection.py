@@ -11,8 +11,8 @@ import pandas as pd
 from isoflop.messages.errors import OptionError, did_you_mean, listing
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_number
-from isoflop.runs.rows.left_out import REASONS, explain_left_out
-from isoflop.runs.table import RunTable, Scalar
+from isoflop.runs.rows.left_out import explain_left_out
+from isoflop.runs.table import REASONS, RunTable, Scalar
 from isoflop.runs.vocabulary.roles import COUNT_ROLES, find_column
 
 MAX_GROUPS = 500
@@ -26,8 +26,8 @@ def column_named(table: RunTable, name: str, place: str) -> str:
     known = renamed | {column: column for column in table.frame.columns}
     if found := find_column(name.strip(), known):
         return known[found]
-    # Formulas and remarks also stand as origins.
-    names = [column for column in known if "×" not in column and not column.startswith("(")]
+    names = [o.text for own in table._origins.values() for o in own if o.kind == "column"]
+    names = list(dict.fromkeys([*names, *table.frame.columns]))
     raise OptionError(f"{place}: {table.name} has no column '{name}'. {did_you_mean(name, names)}")
 
 
@@ -48,7 +48,7 @@ def select(table: RunTable, where: Sequence[str]) -> RunTable:
             values = listing((f"{v:g}" if isinstance(v, float) else v for v in held), 12)
             raise OptionError(f"{asked} leaves no rows of {table.name}. '{name}' has: {values}.")
         frame = frame[keep]
-    return replace(_with_rows(table, frame), where=(*table.where, *where))
+    return replace(with_rows(table, frame), where=(*table.where, *where))
 
 
 def split(table: RunTable, by: Iterable[str]) -> list[RunTable]:
@@ -62,12 +62,12 @@ def split(table: RunTable, by: Iterable[str]) -> list[RunTable]:
             f"fewer with {option('where')}."
         )
     return [
-        replace(_with_rows(table, rows), group=dict(zip(names, map(_plain, values), strict=True)))
+        replace(with_rows(table, rows), group=dict(zip(names, map(_plain, values), strict=True)))
         for values, rows in groups
     ]
 
 
-def _with_rows(table: RunTable, frame: pd.DataFrame) -> RunTable:
+def with_rows(table: RunTable, frame: pd.DataFrame) -> RunTable:
     general = [finding for finding in table.findings if finding.code not in REASONS]
     return replace(table, frame=frame, findings=(*general, *explain_left_out(frame)))
 
