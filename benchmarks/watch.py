@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import isoflop
-from isoflop.analyses.watch.records import ladder_shapes
 from isoflop.analyses.watch.shapes import expected_shape
 from isoflop.analyses.watch.verdict import judge
+from isoflop.analyses.watch.watcher import ladder_shapes
 from isoflop.messages.layout import columns
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))

@@ -81,6 +81,6 @@ def watch(
 
 def _account(run: "isoflop.RunTable") -> str:
     """What was read, without calling an unfinished run crashed."""
-    from isoflop.analyses.watch.records import in_progress
+    from isoflop.analyses.watch.watcher import in_progress
 
     return in_progress(run).brief()

@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
-from isoflop.messages.spelling import option
-from isoflop.messages.units import count, plural, scientific
+from isoflop.points.findings import far_above, merged
 from isoflop.points.repeats import DIVERGED_RATIO
 from isoflop.runs.table import codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES
@@ -47,36 +45,14 @@ def _best_seeds(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -
     lowest = np.full(setting.max() + 1, np.inf)
     np.minimum.at(lowest, setting, loss)
     blown = loss[distinct] > DIVERGED_RATIO * lowest[setting[distinct]]
-    findings += _diverged(rows.take(distinct[blown]), "another seed")
+    findings += far_above(rows.take(distinct[blown]), "seeds")
     distinct = distinct[~blown]
     seeds = np.bincount(setting[distinct])
     means = np.bincount(setting[distinct], loss[distinct]) / seeds
     ranked = distinct[np.lexsort((means[setting[distinct]], cell[distinct]))]
     winners = setting[ranked[np.unique(cell[ranked], return_index=True)[1]]]
     best = distinct[np.isin(setting[distinct], winners)]
-    if seeds.max() > 1:
-        message = f"Losses are means over up to {seeds.max()} seeds."
-        findings.append(Finding("seeds-averaged", "info", message))
-    if dropped := len(rows) - len(best) - int(blown.sum()):
-        message = (
-            f"Where a size has several settings the best is taken; {plural(dropped, 'point')} lost "
-            "to a better one."
-        )
-        findings.append(Finding("best-setting", "info", message))
-    if groupings:
-        name = groupings[0]
-        findings.append(
-            Finding(
-                "mixed-groups",
-                "warning",
-                f"Runs with different '{name}' "
-                f"({listing(sorted(map(str, rows[name].unique())), 3)}) compete in one law.",
-                remedy=(
-                    f"If they are separate experiments, use {option('by', name)} or "
-                    f"{option('where', f'{name}=VALUE')}."
-                ),
-            )
-        )
+    findings += merged(rows, seeds.max(), len(rows) - len(best) - int(blown.sum()), groupings)
     return best
 
 
@@ -112,7 +88,7 @@ def without_spikes(points: pd.DataFrame, findings: list[Finding]) -> pd.DataFram
     )
     if not spikes.any():
         return points
-    findings += _diverged(points[spikes], "the sizes on both sides")
+    findings += far_above(points[spikes], "neighbours")
     return points[~spikes]
 
 
@@ -130,13 +106,5 @@ def far_above_the_rest(finals: pd.DataFrame, findings: list[Finding]) -> pd.Data
     ceiling = np.partition(loss[others] + STEEPEST * lead, 1, axis=1)[:, 1]
     above = loss > ceiling + np.log(DIVERGED_RATIO)
     diverged = finals[above] if above.mean() <= MAX_DIVERGED_SHARE else finals[:0]
-    findings += _diverged(diverged, "comparable runs")
+    findings += far_above(diverged, "runs")
     return diverged
-
-
-def _diverged(rows: pd.DataFrame, others: str) -> list[Finding]:
-    if rows.empty:
-        return []
-    places = [f"{count(row.params)} at {scientific(row.flops)} FLOPs" for row in rows.itertuples()]
-    message = f"Left out {listing(places, 3)}: the loss is far above that of {others}."
-    return [Finding("diverged", "warning", message, evidence={"rows": len(rows)})]

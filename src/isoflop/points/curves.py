@@ -35,6 +35,13 @@ def smooth(position: Floats, loss: Floats) -> Floats:
     return np.where(smoothed > 0, smoothed, loss)
 
 
+def roughness(values: Floats) -> float:
+    """The noise of a series, from second differences, which have six times its variance."""
+    if len(values) < 3:
+        return 0.0
+    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+
+
 def last_loss(position: Floats, loss: Floats, smoothed_loss: float) -> float:
     """A noisy log's last loss: the smoothed one, unless the curve bends within its window.
 
@@ -42,8 +49,7 @@ def last_loss(position: Floats, loss: Floats, smoothed_loss: float) -> float:
     of all shorter ones (Lepski's method), down to the last record alone.
     """
     window = int(np.sum(position >= position[-1] * (1 - WINDOW) ** 2))
-    # Second differences leave out the trend, and have six times the variance of the noise.
-    noise = 1.4826 * np.median(np.abs(np.diff(loss[-max(window, 50) :], 2))) / np.sqrt(6)
+    noise = roughness(loss[-max(window, 50) :])
     values, errors = [smoothed_loss], [0.0]
     while (window := window // 2) >= 4 and np.ptp(position[-window:]) > 0:
         offset = position[-window:] - position[-window:].mean()

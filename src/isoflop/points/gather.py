@@ -17,16 +17,17 @@ from isoflop.points.choosing import (
     without_spikes,
 )
 from isoflop.points.curves import MIN_LOG_ROWS, at_budgets, smoothed
+from isoflop.points.findings import grid_chosen, mid_schedule, off_budget, unbudgeted, unvalidated
 from isoflop.points.points import Layout, Points
 from isoflop.points.repeats import Repeats, seed_repeats
-from isoflop.points.schedules import could_have_stopped, decays, mid_schedule, unvalidated
 from isoflop.points.stated import (
     Budgeted,
     at_stated_budgets,
+    could_have_stopped,
+    decays,
     is_fixed_ratio,
     ladder_stage,
     stated_convention,
-    unbudgeted,
 )
 from isoflop.runs.table import RunTable, codes, curves, has
 
@@ -119,7 +120,7 @@ class Gathered:
                 in_log[log] = True
             return records[self.is_end | (~in_log & _after_warmup(records))], logs
         rows = self.stated.rows
-        findings += self.stated.findings
+        findings += off_budget(self.stated)
         if not self.stated.comparable:
             findings += self.unbudgeted
             return rows.assign(flops=self.stated.budgets), []
@@ -136,8 +137,8 @@ class Gathered:
     ) -> tuple[pd.DataFrame, Layout]:
         smooth = self.smooth
         if self.stated is not None:
-            rows, budgets, comparable, found = self.stated
-            findings += found
+            rows, budgets, comparable, _ = self.stated
+            findings += off_budget(self.stated)
             rows = grid.moved_to(rows, budgets) if comparable else rows.assign(flops=budgets)
             return rows, "budgets"
         if is_fixed_ratio(smooth):
@@ -151,11 +152,7 @@ class Gathered:
             and len(budgets := grid.choose_grid(smooth))
             and len(rows := at_budgets(smooth, budgets))
         ):
-            message = (
-                f"The runs share no budgets, so their curves are read at {len(budgets)} "
-                "chosen ones."
-            )
-            findings.append(Finding("grid-chosen", "info", message))
+            findings.append(grid_chosen(len(budgets)))
             return rows, "curves"
         return finals, "scattered"
 

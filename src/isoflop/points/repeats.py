@@ -9,9 +9,9 @@ from isoflop.points.curves import smoothed
 from isoflop.runs.table import Floats, codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
-# Neighbouring records of a curve repeat each other, so at most one counts in each such stretch
+# Neighbouring records of a curve repeat each other, so at most one counts in each such bin
 # of log progress.
-STRETCH = 0.1
+BIN_WIDTH = 0.1
 # A final loss this many times that of another seed, or of both neighbouring sizes, is no noise.
 DIVERGED_RATIO = 1.15
 
@@ -68,8 +68,8 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
         rows.groupby(["setting", "progress"])["loss"].agg(["mean", "var", "size"]).reset_index()
     )
     spread = spread[spread["size"] > 1]
-    spread = spread.assign(stretch=np.log(spread["progress"]) // STRETCH).drop_duplicates(
-        ["setting", "stretch"], keep="last"
+    spread = spread.assign(bin=np.log(spread["progress"]) // BIN_WIDTH).drop_duplicates(
+        ["setting", "bin"], keep="last"
     )
     return Repeats(
         spread["mean"].to_numpy(), spread["var"].to_numpy(), spread["size"].to_numpy() - 1.0

@@ -1,4 +1,4 @@
-"""What a table says about its rows: their stage, their budgets and how sizes are counted."""
+"""What a table says about its rows: their stage, budgets, schedules and size convention."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,10 @@ import pandas as pd
 
 from isoflop.accounting.shapes import SizeConvention
 from isoflop.messages.errors import InputError, TableError, listing
-from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
-from isoflop.messages.units import decimals, plural
 from isoflop.points.budgets import cluster
 from isoflop.points.curves import NEAREST
+from isoflop.runs.rows.left_out import FIXED_SCHEDULES
 from isoflop.runs.table import Floats, RunTable, has
 
 # A run that spent less than this share of what the others of its budget did has stopped early.
@@ -25,7 +24,7 @@ class Budgeted(NamedTuple):
     budgets: Floats
     comparable: bool
     """Whether the rows' FLOPs are counted as the budgets are."""
-    findings: list[Finding]
+    stopped_early: pd.DataFrame
 
 
 def ladder_stage(frame: pd.DataFrame) -> pd.DataFrame:
@@ -52,38 +51,7 @@ def at_stated_budgets(frame: pd.DataFrame) -> Budgeted:
     # Where most runs spent their budget, the FLOPs are comparable with it, and a shortfall is real.
     comparable = bool(np.mean(np.abs(np.log(spent)) <= NEAREST) >= 0.8)
     short = spent < (1 - 2 * NEAREST if comparable else MIN_BUDGET_SHARE * np.median(spent))
-    findings = []
-    if short.any():
-        names = f": {listing(rows['run'][short], 3)}" if "run" in rows else ""
-        message = (
-            f"Left out {plural(int(short.sum()), 'run')} that stopped far short of the "
-            f"budget{names}."
-        )
-        findings.append(Finding("crashed", "warning", message))
-        rows, budgets, spent = rows[~short], budgets[~short], spent[~short]
-    if not comparable:
-        message = (
-            f"The runs' FLOPs are {decimals(spent.min(), 2)} to {decimals(spent.max(), 2)} times "
-            f"their stated budgets. The law, and so each forecast, is in the stated budgets."
-        )
-        remedy = "To use the FLOPs, give no flop_budget."
-        findings.append(Finding("flops-disagree", "warning", message, remedy=remedy))
-    return Budgeted(rows, budgets, comparable, findings)
-
-
-def unbudgeted(frame: pd.DataFrame) -> list[Finding]:
-    """In a log most steps stand for no budget, but in a table of points each row should."""
-    stated = frame["flop_budget"] > 0
-    if "run" in frame and "step" in frame:
-        lacking = set(frame["run"].unique()) - set(frame["run"][stated].unique())
-        noun, places = "run", sorted(lacking)
-    else:
-        noun = "row"
-        places = [f"{frame.index.name or 'row'} {place}" for place in sorted(frame.index[~stated])]
-    if not places:
-        return []
-    message = f"Left out {plural(len(places), noun)} without a budget: {listing(places, 3)}."
-    return [Finding("no-budget", "warning", message)]
+    return Budgeted(rows[~short], budgets[~short], comparable, rows[short])
 
 
 def stated_convention(table: RunTable) -> SizeConvention | None:
@@ -97,3 +65,20 @@ def stated_convention(table: RunTable) -> SizeConvention | None:
             f"{option('by')}."
         )
     return stated[0] if stated else None
+
+
+def decays(rows: pd.DataFrame) -> np.ndarray:
+    if "schedule" not in rows:
+        return np.zeros(len(rows), bool)
+    return (rows["schedule"].notna() & ~rows["schedule"].isin(FIXED_SCHEDULES)).to_numpy()
+
+
+def could_have_stopped(rows: pd.DataFrame, *, in_log: bool) -> np.ndarray:
+    """Checkpoints under a stated schedule that does not depend on the run's length.
+
+    In a table each row of a `cooldown` is a branch that was cooled down; in a log only the last is.
+    """
+    if "schedule" not in rows:
+        return np.zeros(len(rows), bool)
+    fixed = [name for name in FIXED_SCHEDULES if not (in_log and name == "cooldown")]
+    return rows["schedule"].isin(fixed).to_numpy()

@@ -29,9 +29,9 @@ from isoflop.messages.progress import working
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.points.convention import infer_convention
+from isoflop.points.findings import about_checkpoints
 from isoflop.points.noise import Noise, estimate_noise, given_noise
 from isoflop.points.points import Points
-from isoflop.points.schedules import about_checkpoints
 from isoflop.runs.table import loss_unit, loss_units
 from isoflop.runs.vocabulary.loss_units import LOG_PERPLEXITY
 

@@ -6,16 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.hparams import sweep
-from isoflop.analyses.hparams.cells import MIN_TRIALS, Cells, Key, cells_of, seq_len_of, sweep_rows
+from isoflop.analyses.hparams import findings
 from isoflop.analyses.hparams.own_settings import followed
 from isoflop.analyses.hparams.regression import Design
-from isoflop.analyses.hparams.result import SETTINGS, BestSetting, FixedBeta2, Hparams, span, whole
+from isoflop.analyses.hparams.result import BestSetting, FixedBeta2, Hparams, span, whole
 from isoflop.analyses.hparams.selection import Rule, Selection
-from isoflop.messages.errors import InputError, listing
-from isoflop.messages.findings import Finding
-from isoflop.messages.spelling import option
-from isoflop.messages.units import count, plural
+from isoflop.analyses.hparams.sweep import (
+    Cells,
+    Key,
+    cells_of,
+    loss_at,
+    lowest_by_setting,
+    seq_len_of,
+    sweep_rows,
+)
+from isoflop.messages.errors import InputError
 from isoflop.points.curves import final_losses, smoothed
 from isoflop.points.noise import Noise, given_noise, sweep_noise
 from isoflop.runs.table import RunTable
@@ -36,12 +41,9 @@ def fit_hparams(
     """
     rows, unit = sweep_rows(table)
     cells = cells_of(final_losses(rows, smoothed(rows))) if len(rows) else {}
-    lowest = {key: sweep.lowest_by_setting(cell) for key, cell in cells.items()}
+    lowest = {key: lowest_by_setting(cell) for key, cell in cells.items()}
     if all(len(cell) == 1 for cell in lowest.values()):
-        raise InputError(
-            f"no size has {MIN_TRIALS} runs of one length with different rates or batch sizes, so "
-            "this is no sweep. Add runs."
-        )
+        raise InputError(findings.NO_SWEEP)
     model = given_noise(noise) or sweep_noise(list(lowest.values()))
     rule = Rule(window, model, calibrated=interval == "calibrated", seed=seed)
     adapts = method != "akima"
@@ -49,7 +51,7 @@ def fit_hparams(
     if adapts and chosen.needs_edges:
         chosen = Selection(lowest, replace(rule, centred=True, with_edges=True))
     if not any(chosen.laws.values()):
-        raise InputError(_no_law(chosen))
+        raise InputError(findings.no_law(chosen))
 
     optima = tuple(_best(key, cell, chosen) for key, cell in cells.items())
     sizes, lengths = np.array(chosen.used).T
@@ -61,32 +63,17 @@ def fit_hparams(
         beta2=tuple((best.params, best.beta2) for best in optima if best.beta2),
         params_range=span(sizes),
         tokens_range=span(lengths),
-        source="the sweep",
+        source=findings.FROM_SWEEP,
         optima=optima,
         fixed_beta2=tuple(_fixed_beta2(cells, chosen)),
-        findings=tuple(_findings(chosen)),
-        selection=str(chosen.rule),
-        remarks=tuple(_remarks(chosen)),
+        findings=tuple(findings.warnings(chosen)),
+        selection=findings.rule_in_words(chosen.rule),
+        remarks=tuple(findings.remarks(chosen)),
         ratio_range=span(lengths / sizes),
         seq_len=seq_len_of(rows),
         smallest_batch=min(best.batch_size for best in optima),
         whole_batches=True,
     )
-
-
-def _sizes(keys: list[Key]) -> str:
-    return listing(dict.fromkeys(count(params) for params, _ in keys))
-
-
-def _no_law(chosen: Selection) -> str:
-    inner = [key for key in chosen.in_window if not chosen.tuned[key].one_sided]
-    remedy = "Add a size."
-    if edges := [key for key in chosen.in_window if key not in inner]:
-        remedy = f"Widen the sweep at {_sizes(edges)}."
-    elif len(chosen.in_window) < len(chosen.cells):
-        remedy = f"Let more sizes in with {option('min_params')} or {option('max_params')}."
-    found = plural(len({params for params, _ in inner}), "size")
-    return f"{found} with an inner optimum, and a law needs 2. {remedy}"
 
 
 def _best_row(cell: pd.DataFrame) -> pd.DataFrame:
@@ -100,7 +87,7 @@ def _best(key: Key, cell: pd.DataFrame, chosen: Selection) -> BestSetting:
         law.at(*key).value if law else own
         for law, own in zip(chosen.laws.values(), (lr, batch), strict=True)
     ]
-    advised_loss = sweep.loss_at(lowest, *advised)
+    advised_loss = loss_at(lowest, *advised)
     has_beta2 = "beta2" in cell and not cell["beta2"].hasnans
     return BestSetting(
         params=float(key[0]),
@@ -123,7 +110,7 @@ def _fixed_beta2(cells: Cells, chosen: Selection) -> Iterator[FixedBeta2]:
     )
     for beta2 in values if len(values) > 1 else ():
         own = {
-            key: sweep.lowest_by_setting(rows)
+            key: lowest_by_setting(rows)
             for key, cell in cells.items()
             if len(rows := cell[cell["beta2"] == beta2])
         }
@@ -131,51 +118,3 @@ def _fixed_beta2(cells: Cells, chosen: Selection) -> Iterator[FixedBeta2]:
         worst = max(np.exp(fixed.tuned[k].loss[0]) - np.exp(chosen.tuned[k].loss[0]) for k in own)
         lr, batch = (law.exponent if law else None for law in fixed.laws.values())
         yield FixedBeta2(float(beta2), lr, batch, max(float(worst), 0.0))
-
-
-def _remarks(chosen: Selection) -> Iterator[str]:
-    design = Design.of(chosen.used)
-    if not design.in_params:
-        yield "One size was swept, so the laws say nothing of N."
-    if not design.in_tokens:
-        yield "The sweep does not vary D apart from N, so the laws are for its lengths."
-    for name, words in SETTINGS.items():
-        sides = list(chosen.sides(name).values())
-        ends = [
-            f"the {end} tried in {sides.count(side)}"
-            for side, end in ((1, "highest"), (-1, "lowest"))
-            if side in sides
-        ]
-        on_edge = f"Of {len(sides)} (N, D) pairs, the best {words} is {' and '.join(ends)}"
-        if chosen.laws[name] and ends:
-            yield f"{on_edge}: its law gives the best that was tried, not an optimum."
-        elif ends:
-            yield f"{on_edge}, so it has no law."
-        elif not chosen.laws[name]:
-            yield f"The {words} was not swept at two sizes or lengths, so it has no law."
-
-
-def _findings(chosen: Selection) -> Iterator[Finding]:
-    edges = [
-        key
-        for key, best in chosen.tuned.items()
-        if (chosen.cells[key]["lr"].nunique() > 1 and not best.lr_bracketed)
-        or (chosen.cells[key]["batch"].nunique() > 1 and not best.batch_bracketed)
-    ]
-    if edges:
-        fate = (
-            "Too few optima lie inside it, so those on the edge are used, and the intervals reach "
-            "beyond them."
-            if chosen.rule.with_edges
-            else "One on the edge is left out."
-        )
-        message = f"At {_sizes(edges)} parameters the best setting is near the edge of the sweep."
-        yield Finding(
-            "not-bracketed",
-            "warning",
-            f"{message} {fate}",
-            remedy="Widen the sweep at those sizes.",
-        )
-    if len(chosen.used) < 3:
-        message = "The laws rest on two optima, so their intervals hold loss noise alone."
-        yield Finding("few-sizes", "warning", message, remedy="Sweep a third size or length.")

@@ -6,8 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from isoflop.analyses.hparams import sweep
-from isoflop.analyses.hparams.cells import cells_of, sweep_rows, with_batch
+from isoflop.analyses.hparams.sweep import (
+    cells_of,
+    loss_at,
+    lowest_by_setting,
+    sweep_rows,
+    tune,
+    with_batch,
+)
 from isoflop.laws.estimate import Estimate
 from isoflop.points.curves import at_budgets, smoothed
 from isoflop.points.points import Points
@@ -43,13 +49,13 @@ def excess_loss(points: Points, table: RunTable) -> np.ndarray | None:
     settings = study.groupby("params")[["lr", "batch"]].median()
     along: dict[float, list[tuple[float, float]]] = {}
     for (params, tokens), cell in cells_of(rows).items():
-        lowest = sweep.lowest_by_setting(cell)
+        lowest = lowest_by_setting(cell)
         chosen = (
             np.exp(np.interp(np.log(params), np.log(settings.index), np.log(settings[name])))
             for name in settings
         )
-        if (loss := sweep.loss_at(lowest, *chosen)) is not None:
-            best = np.exp(sweep.tune(lowest, np.zeros((0, len(lowest)))).loss[0])
+        if (loss := loss_at(lowest, *chosen)) is not None:
+            best = np.exp(tune(lowest, np.zeros((0, len(lowest)))).loss[0])
             along.setdefault(params, []).append((tokens / params, max(loss - best, 0)))
     along = {params: pairs for params, pairs in along.items() if len(pairs) >= 3}
     if len(along) < 2:

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.hparams.cells import seq_len_of, with_batch
+from isoflop.analyses.hparams.findings import FROM_STUDY, no_trend
 from isoflop.analyses.hparams.regression import DRAWS, MAX_SCATTER, Design
 from isoflop.analyses.hparams.result import SETTINGS, HparamLaw, Hparams, span
+from isoflop.analyses.hparams.sweep import seq_len_of, with_batch
 from isoflop.points.points import Points
 from isoflop.runs.table import has
 
@@ -41,16 +42,12 @@ def study_settings(points: Points) -> Hparams | None:
         tuple(sorted({size: beta2 for size, beta2 in pairs if beta2 > 0}.items())),
         span(known["params"]),
         span(known["tokens"]),
-        "what the study used, which is no evidence of an optimum",
+        FROM_STUDY,
         ratio_range=span(known["tokens"] / known["params"]),
         seq_len=seq_len_of(frame),
         smallest_batch=float(frame["batch"].min()) if has(frame, "batch") else None,
         whole_batches=True,
-        remarks=tuple(
-            f"The study's {SETTINGS[name]}s show no law in size and tokens, so none is given."
-            for name in changing
-            if not laws[name]
-        ),
+        remarks=tuple(no_trend(name) for name in changing if not laws[name]),
     )
 
 

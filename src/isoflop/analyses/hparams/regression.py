@@ -82,8 +82,8 @@ def law_of_optima(design: Design, values: Floats, rng: np.random.Generator | Non
     if design.in_tokens:
         estimate = coefficients[:, :1]
         half_width = np.ptp(np.quantile(coefficients, QUANTILES, axis=1), axis=0) / 2
-        stretch = _jackknife_half_width(design, values[:, 0]) / np.maximum(half_width, 1e-12)
-        coefficients = estimate + (coefficients - estimate) * np.maximum(stretch, 1)[:, None]
+        factor = _jackknife_half_width(design, values[:, 0]) / np.maximum(half_width, 1e-12)
+        coefficients = estimate + (coefficients - estimate) * np.maximum(factor, 1)[:, None]
     return design.law(coefficients)
 
 

@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from isoflop.analyses.hparams import sweep
-from isoflop.analyses.hparams.cells import Cells, Key
 from isoflop.analyses.hparams.regression import DRAWS, Design, law_of_optima
 from isoflop.analyses.hparams.result import SETTINGS, HparamLaw
+from isoflop.analyses.hparams.sweep import (
+    Cells,
+    Key,
+    centre_of_best,
+    tune,
+)
 from isoflop.laws.estimate import Floats
-from isoflop.messages.units import percent
 from isoflop.points.noise import Noise
 
 # How far beyond the edge of a sweep an optimum may lie: a half-normal of one doubling.
@@ -27,16 +30,6 @@ class Rule:
     """Whether optima come from `sweep.centre_of_best` rather than from `sweep.tune`."""
     with_edges: bool = False
 
-    def __str__(self) -> str:
-        interpolated = "the minimum of an Akima interpolation over the rate and then the batch size"
-        if not self.centred:
-            return f"Each optimum is {interpolated}."
-        return (
-            "Each optimum is the geometric mean of the settings within "
-            f"{percent(sweep.NEAR_BEST, 2)} of the best loss; a sharp one, with fewer than "
-            f"{sweep.MIN_NEAR_BEST} such settings and not on an edge, is {interpolated}."
-        )
-
 
 class Selection:
     """The optima of `cells`, each from `sweep.lowest_by_setting`, and the laws through them."""
@@ -44,7 +37,7 @@ class Selection:
     def __init__(self, cells: Cells, rule: Rule) -> None:
         self.cells, self.rule = cells, rule
         self._rng = np.random.default_rng(rule.seed)
-        pick = sweep.centre_of_best if rule.centred else sweep.tune
+        pick = centre_of_best if rule.centred else tune
         self.tuned = {key: pick(cell, self._noise(key)) for key, cell in cells.items()}
         self.in_window = [key for key in cells if rule.window[0] <= key[0] <= rule.window[1]]
         self.used = [k for k in self.in_window if rule.with_edges or not self.tuned[k].one_sided]

@@ -8,10 +8,11 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import nnls
 
 from isoflop.laws.estimate import Floats
+from isoflop.points.curves import roughness
 
-# Records are pooled in this many equal stretches of a run, so that how often it logs does not
+# Records are pooled in this many equal bins of a run, so that how often it logs does not
 # change how often it is judged.
-STRETCHES = 50
+BINS = 50
 # Before this fraction a curve follows its warmup, whose share differs from run to run.
 EARLIEST = 0.1
 FRACTIONS = np.linspace(EARLIEST, 1, 91)
@@ -28,19 +29,12 @@ WANDER = 0.2
 _FLAT = 0.1
 
 
-def stretch_of(fraction: Floats) -> Floats:
-    return np.ceil(fraction * STRETCHES - 1e-6).clip(max=STRETCHES)
-
-
-def roughness(values: Floats) -> float:
-    """The noise of a series, from second differences, which have six times its variance."""
-    if len(values) < 3:
-        return 0.0
-    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / np.sqrt(6))
+def bin_of(fraction: Floats) -> Floats:
+    return np.ceil(fraction * BINS - 1e-6).clip(max=BINS)
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class CurveShape:
     """One finished run's, at `FRACTIONS`."""
 
     run: str
@@ -48,28 +42,36 @@ class Shape:
     tokens: float
     excess: Floats
     """NaN before the first record."""
-    doubt: Floats
-    """How much it matters that there are no records in between."""
+    interpolation_error: Floats
+    """From the lack of records in between."""
     fraction: Floats
     measured: Floats
     """The excess at each `fraction`, where the run has records."""
 
     @classmethod
-    def of(cls, run: str, params: float, tokens: Floats, loss: Floats, final: float) -> "Shape":
+    def of(
+        cls, run: str, params: float, tokens: Floats, loss: Floats, final: float
+    ) -> "CurveShape":
         fraction = tokens / tokens[-1]
         records = pd.DataFrame({"at": fraction, "excess": np.log(loss / final)})[fraction < 1]
-        pooled = records.groupby(stretch_of(fraction[fraction < 1])).median()
+        pooled = records.groupby(bin_of(fraction[fraction < 1])).median()
         at, measured = np.append(pooled["at"], 1), np.append(pooled["excess"], 0)
         x, grid = np.log(at), np.log(FRACTIONS).clip(max=0)
         # A first record that is just late still counts.
         grid = np.where(np.isclose(grid, x[0], atol=0.02), grid.clip(min=x[0]), grid)
         excess = PchipInterpolator(x, measured, extrapolate=False)(grid)
-        doubt = np.abs(excess - np.interp(grid, x, measured))
-        return cls(run, params, float(tokens[-1]), excess, doubt, at, measured)
+        error = np.abs(excess - np.interp(grid, x, measured))
+        return cls(run, params, float(tokens[-1]), excess, error, at, measured)
 
     @property
     def noise(self) -> float:
         return roughness(self.measured[self.fraction > 0.5])
+
+    @property
+    def late_share(self) -> float | None:
+        """Of the fall in the run's second half, the share in its last fifth, where noise allows."""
+        middle, late = np.interp([0.5, 0.8], FRACTIONS, self.excess)
+        return float(late / middle) if middle > 20 * self.noise else None
 
     @property
     def place(self) -> Floats:
@@ -84,9 +86,9 @@ class Expected:
     excess: Floats
     error: Floats
     """Its standard deviation, which falls to zero at the end."""
-    doubt: Floats
+    interpolation_error: Floats
     noise: float
-    """Of one stretch of a large run about its expected shape."""
+    """Of one bin of a large run about its expected shape."""
     offset: float
     """The error that all fractions share, from the noise of the ladder's last losses."""
 
@@ -94,7 +96,7 @@ class Expected:
         return np.interp(np.log(fraction), np.log(self.fraction), self.excess)
 
 
-def expected_shape(shapes: list[Shape], params: float, tokens: float) -> Expected:
+def expected_shape(shapes: list[CurveShape], params: float, tokens: float) -> Expected:
     place = np.log([params, tokens])
     excess, reach = _carried_to(shapes, place)
     known = np.isfinite(excess)
@@ -107,8 +109,8 @@ def expected_shape(shapes: list[Shape], params: float, tokens: float) -> Expecte
     have = np.isfinite(squares)
     *sizes, offset = nnls(design[have], (squares * weights)[have])[0]
     error = np.sqrt(parts @ np.maximum(sizes, least))
-    doubt = pd.DataFrame([shape.doubt for shape in shapes]).median().to_numpy()
-    return Expected(FRACTIONS[known], excess[known], error, doubt[known], noise, np.sqrt(offset))
+    between = pd.DataFrame([shape.interpolation_error for shape in shapes]).median().to_numpy()
+    return Expected(FRACTIONS[known], excess[known], error, between[known], noise, np.sqrt(offset))
 
 
 def _error_parts(fraction: Floats, excess: Floats) -> Floats:
@@ -129,7 +131,7 @@ def _weights(places: Floats, place: Floats) -> tuple[Floats, float]:
     return weights / weights.sum(), float(distance.min())
 
 
-def _carried_to(shapes: list[Shape], place: Floats) -> tuple[Floats, float]:
+def _carried_to(shapes: list[CurveShape], place: Floats) -> tuple[Floats, float]:
     """At each fraction, a power law in size and tokens through the runs near `place`."""
     places = np.array([shape.place for shape in shapes])
     excess = np.array([shape.excess for shape in shapes])
@@ -161,7 +163,7 @@ def _carried_to(shapes: list[Shape], place: Floats) -> tuple[Floats, float]:
     return carried, reach
 
 
-def _own_errors(shapes: list[Shape], reach: float) -> tuple[Floats, float]:
+def _own_errors(shapes: list[CurveShape], reach: float) -> tuple[Floats, float]:
     """The squared errors of the largest size's shapes as the others give them, and their noise.
 
     Of runs of one size, the longest is left out.

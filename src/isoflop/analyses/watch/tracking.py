@@ -11,15 +11,15 @@ import numpy as np
 from isoflop.laws.estimate import Floats
 
 # Half-widths of the band in standard deviations. Of runs that follow this model, about 5% ever
-# leave it. The level is one question, but a change is asked for between any two stretches.
+# leave it. The level is one question, but a change is asked for between any two bins.
 LEVEL_SIGMAS, CHANGE_SIGMAS = 2.5, 3.5
-# One stretch outside may be chance or a spike, unless it lies this many half-widths out.
-LASTING_STRETCHES, FAR_OUT = 2, 2.0
+# One bin outside may be chance or a spike, unless it lies this many half-widths out.
+LASTING_BINS, FAR_OUT = 2, 2.0
 
 
 @dataclass(frozen=True)
 class Excursion:
-    """Stretches in a row on one side of the band."""
+    """Bins in a row on one side of the band."""
 
     side: int
     first: int
@@ -33,7 +33,7 @@ class Excursion:
 class Track:
     low: Floats
     high: Floats
-    """The band for the gap at each stretch, from what came before it."""
+    """The band for the gap at each bin, from what came before it."""
     excursions: list[Excursion]
     gap: float
     variance: float
@@ -45,14 +45,14 @@ def track(gaps: Floats, noise: Floats, error: Floats, prior: float) -> Track:
     left = error**2
     level = LEVEL_SIGMAS * np.sqrt(prior**2 + left + noise**2)
     low, high = np.zeros((2, len(gaps)))
-    # The gap and the final gap, which the first stretches say little of.
+    # The gap and the final gap, which the first bins say little of.
     state = np.zeros(2)
     covariance = np.full((2, 2), prior**2) + np.diag([left[0], 0])
     anchors: list[tuple[float, float]] = []
     excursions: list[Excursion] = []
     for now, gap in enumerate(gaps):
         state, covariance = _moved(state, covariance, left[max(now - 1, 0)], left[now])
-        # The gap must agree with the forecast, and with where it stood at each earlier stretch.
+        # The gap must agree with the forecast, and with where it stood at each earlier bin.
         centres, variances = np.reshape(anchors, (-1, 2)).T
         room = CHANGE_SIGMAS * np.sqrt(variances - left[now] + noise[now] ** 2)
         centres, room = np.append(centres, 0), np.append(room, level[now])
@@ -69,7 +69,7 @@ def track(gaps: Floats, noise: Floats, error: Floats, prior: float) -> Track:
             if ongoing and ongoing.side == side:
                 excursions.pop()
                 first, peak = ongoing.first, max(peak, ongoing.peak, key=abs)
-            certain = bool(is_far) or now - first + 1 >= LASTING_STRETCHES
+            certain = bool(is_far) or now - first + 1 >= LASTING_BINS
             excursions.append(Excursion(side, first, now, float(peak), certain))
             continue
         gain = covariance[0] / (covariance[0, 0] + noise[now] ** 2)

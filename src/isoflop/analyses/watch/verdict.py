@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.watch.result import CurvePoint, Departure, Status, Watch
-from isoflop.analyses.watch.shapes import STRETCHES, Expected, roughness, stretch_of
-from isoflop.analyses.watch.tracking import LASTING_STRETCHES, Excursion, Track, track
+from isoflop.analyses.watch.shapes import BINS, Expected, bin_of
+from isoflop.analyses.watch.tracking import LASTING_BINS, Excursion, Track, track
 from isoflop.laws.estimate import Estimate, Floats
+from isoflop.points.curves import roughness
 from isoflop.runs.table import has, loss_unit
 
 SIGMAS = 1.96
 # Even a smooth curve wanders by this share of its fall from mid-run.
 LEAST_NOISE = 0.005
-# The ladder's noise counts as this many of the run's own stretches.
-_LADDER_STRETCHES = 10
+# The ladder's noise counts as this many of the run's own bins.
+_LADDER_BINS = 10
 # Single batches have heavy tails.
 _SPIKE_SIGMAS, _MOST_SPIKES = 8, 5
 # A run has diverged if it has lost this share of all its gain, and is this far above its best.
@@ -37,8 +38,8 @@ def judge(
     sound = _is_loss(rows) & rows["tokens"].between(start, broken.tokens if broken else np.inf)
     records = rows[sound].assign(fraction=(rows["tokens"][sound] / planned).clip(upper=1))
     records["gap"] = np.log(records["loss"] / forecast.value) - expected.at(records["fraction"])
-    records["stretch"] = _stretches(records["fraction"].to_numpy())
-    pooled = records.groupby("stretch")[["fraction", "gap"]].median()
+    records["bin"] = _bins(records["fraction"].to_numpy())
+    pooled = records.groupby("bin")[["fraction", "gap"]].median()
     fraction, gaps = pooled["fraction"].to_numpy(), pooled["gap"].to_numpy()
 
     prior = np.log(forecast.high / forecast.low) / (2 * SIGMAS)
@@ -47,7 +48,7 @@ def judge(
     reached = float(every_kind["tokens"].max())
     if len(gaps):
         error = np.interp(fraction, expected.fraction, expected.error)
-        noise = _noise(gaps, records.groupby("stretch").size().to_numpy(), fraction, expected)
+        noise = _noise(gaps, records.groupby("bin").size().to_numpy(), fraction, expected)
         path = track(gaps, noise, error, prior)
         # Last losses have a noise of their own, the ladder's and the run's.
         half = SIGMAS * np.sqrt(path.variance + max(noise.min(), expected.offset) ** 2)
@@ -60,7 +61,7 @@ def judge(
         latest = path.excursions[-1] if path.excursions else None
         if latest and latest.last == len(gaps) - 1 and (latest.certain or fraction[-1] == 1):
             status = departures[-1].side
-        elif len(gaps) >= LASTING_STRETCHES:
+        elif len(gaps) >= LASTING_BINS:
             status = "on-track"
         brief = _brief_spikes(records, pooled.index, path)
         ongoing = departures[-1:] if departures and departures[-1].kind != "spike" else []
@@ -94,26 +95,26 @@ def _is_loss(rows: pd.DataFrame) -> pd.Series:
     return np.isfinite(rows["loss"]) & (rows["loss"] > 0)
 
 
-def _stretches(fraction: Floats) -> Floats:
-    """A stretch that has only begun would be judged on too few records, so it joins the last."""
-    stretch = stretch_of(fraction)
-    numbers, counts = np.unique(stretch, return_counts=True)
+def _bins(fraction: Floats) -> Floats:
+    """A bin that has only begun would be judged on too few records, so it joins the last."""
+    bins = bin_of(fraction)
+    numbers, counts = np.unique(bins, return_counts=True)
     if len(numbers) > 1 and counts[0] < np.median(counts) / 3:
-        stretch[stretch == numbers[0]] = numbers[1]
+        bins[bins == numbers[0]] = numbers[1]
     if len(numbers) > 2 and counts[-1] < np.median(counts) / 3:
-        stretch[stretch == numbers[-1]] = numbers[-2]
-    return stretch
+        bins[bins == numbers[-1]] = numbers[-2]
+    return bins
 
 
 def _noise(gaps: Floats, records: Floats, fraction: Floats, expected: Expected) -> Floats:
-    weights = max(len(gaps) - 2, 0), _LADDER_STRETCHES
+    weights = max(len(gaps) - 2, 0), _LADDER_BINS
     own = roughness(gaps) ** 2
     # A run that is rougher than its ladder, as with fewer records, is taken at its word.
     variance = max(np.average([own, expected.noise**2], weights=weights), own)
     least = LEAST_NOISE * abs(expected.at(np.array([0.5]))[0])
-    doubt = np.interp(fraction, expected.fraction, expected.doubt)
+    between = np.interp(fraction, expected.fraction, expected.interpolation_error)
     thin = np.maximum(np.median(records) / records, 1)
-    return np.sqrt(variance * thin + least**2 + doubt**2 + 1e-10)
+    return np.sqrt(variance * thin + least**2 + between**2 + 1e-10)
 
 
 def _point(at: float, planned: float, expected: Expected, forecast: Estimate) -> CurvePoint:
@@ -130,33 +131,31 @@ def _place(record: pd.Series) -> tuple[float, int | None]:
 
 
 def _departure(
-    excursion: Excursion, path: Track, records: pd.DataFrame, stretches: pd.Index
+    excursion: Excursion, path: Track, records: pd.DataFrame, bins: pd.Index
 ) -> Departure:
     first, side = excursion.first, excursion.side
     edge = path.high[first] if side > 0 else path.low[first]
-    # The record from which on the most lie outside; the stretch before may hold the first few.
-    near = records[records["stretch"].isin(stretches[max(first - 1, 0) : first + 1])]
+    # The record from which on the most lie outside; the bin before may hold the first few.
+    near = records[records["bin"].isin(bins[max(first - 1, 0) : first + 1])]
     outside = np.where(side * (near["gap"] - edge) > 0, 1, -1)
     record = near.iloc[np.argmax(np.cumsum(outside[::-1])[::-1])]
     departure = Departure(
         *_place(record), "above" if side > 0 else "below", "spike", float(np.expm1(excursion.peak))
     )
-    if excursion.last < len(stretches) - 1:
+    if excursion.last < len(bins) - 1:
         return departure
-    if excursion.last - first + 1 < LASTING_STRETCHES:
+    if excursion.last - first + 1 < LASTING_BINS:
         return replace(departure, kind="jump")
     return replace(departure, kind="drift" if first else "offset")
 
 
-def _brief_spikes(records: pd.DataFrame, stretches: pd.Index, path: Track) -> list[Departure]:
-    """The highest few that are over within a stretch, so that its median does not show them."""
-    rise = records["gap"] - records.groupby("stretch")["gap"].transform("median")
-    width = records["stretch"].map(pd.Series(path.high - path.low, stretches))
+def _brief_spikes(records: pd.DataFrame, bins: pd.Index, path: Track) -> list[Departure]:
+    """The highest few that are over within a bin, so that its median does not show them."""
+    rise = records["gap"] - records.groupby("bin")["gap"].transform("median")
+    width = records["bin"].map(pd.Series(path.high - path.low, bins))
     limit = width.clip(lower=_SPIKE_SIGMAS * roughness(records["gap"].to_numpy()))
-    shown = [
-        at for out in path.excursions for at in stretches[max(out.first - 1, 0) : out.last + 2]
-    ]
-    is_high = ((rise > limit) & ~records["stretch"].isin(shown)).to_numpy()
+    shown = [at for out in path.excursions for at in bins[max(out.first - 1, 0) : out.last + 2]]
+    is_high = ((rise > limit) & ~records["bin"].isin(shown)).to_numpy()
     starts = np.flatnonzero(np.diff(is_high.astype(int), prepend=0) > 0)
     ends = np.flatnonzero(np.diff(is_high.astype(int)) < 0) + 1
     spikes = [
@@ -173,7 +172,7 @@ def _breakdown(rows: pd.DataFrame) -> Departure | None:
     for _, own in kinds:
         loss = own["loss"].where(_is_loss(own), np.inf).to_numpy()
         # A median of the last few, so that one bad batch is no divergence.
-        recent = pd.Series(loss.clip(max=1e30)).rolling(1 + len(loss) // STRETCHES, min_periods=1)
+        recent = pd.Series(loss.clip(max=1e30)).rolling(1 + len(loss) // BINS, min_periods=1)
         level = recent.median().to_numpy()
         best = np.minimum.accumulate(level)
         lost = level > np.maximum(best + _LOST_GAIN * (level[0] - best), _LEAST_RISE * best)

@@ -1,32 +1,17 @@
-"""Whether a point is a finished run's loss."""
+"""What is said of the rows that points leave out, merge, or should not trust."""
 
-import numpy as np
+from collections.abc import Iterator
+from typing import Literal
+
 import pandas as pd
 
 from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
-from isoflop.messages.units import plural
+from isoflop.messages.units import count, decimals, plural, scientific
 from isoflop.points.curves import NEAREST
-from isoflop.runs.rows.left_out import FIXED_SCHEDULES
+from isoflop.points.stated import Budgeted, decays
 from isoflop.runs.table import LEFT_OUT, RunTable, has
-
-
-def decays(rows: pd.DataFrame) -> np.ndarray:
-    if "schedule" not in rows:
-        return np.zeros(len(rows), bool)
-    return (rows["schedule"].notna() & ~rows["schedule"].isin(FIXED_SCHEDULES)).to_numpy()
-
-
-def could_have_stopped(rows: pd.DataFrame, *, in_log: bool) -> np.ndarray:
-    """Checkpoints under a stated schedule that does not depend on the run's length.
-
-    In a table each row of a `cooldown` is a branch that was cooled down; in a log only the last is.
-    """
-    if "schedule" not in rows:
-        return np.zeros(len(rows), bool)
-    fixed = [name for name in FIXED_SCHEDULES if not (in_log and name == "cooldown")]
-    return rows["schedule"].isin(fixed).to_numpy()
 
 
 def mid_schedule(rows: pd.DataFrame, finals: pd.DataFrame) -> list[Finding]:
@@ -91,3 +76,72 @@ def about_checkpoints(measured: pd.DataFrame, used: pd.DataFrame) -> list[Findin
     bias = "Their losses are too high if the learning rate decays, most of all early in a run."
     message = f"The surface also rests on {checkpoints}."
     return [Finding("mid-schedule", "warning", message, bias, remedy, {"points": number})]
+
+
+def unbudgeted(frame: pd.DataFrame) -> list[Finding]:
+    """In a log most steps stand for no budget, but in a table of points each row should."""
+    stated = frame["flop_budget"] > 0
+    if "run" in frame and "step" in frame:
+        lacking = set(frame["run"].unique()) - set(frame["run"][stated].unique())
+        noun, places = "run", sorted(lacking)
+    else:
+        noun = "row"
+        places = [f"{frame.index.name or 'row'} {place}" for place in sorted(frame.index[~stated])]
+    if not places:
+        return []
+    message = f"Left out {plural(len(places), noun)} without a budget: {listing(places, 3)}."
+    return [Finding("no-budget", "warning", message)]
+
+
+def off_budget(stated: Budgeted) -> Iterator[Finding]:
+    if len(short := stated.stopped_early):
+        names = f": {listing(short['run'], 3)}" if "run" in short else ""
+        runs = plural(len(short), "run")
+        message = f"Left out {runs} that stopped far short of the budget{names}."
+        yield Finding("crashed", "warning", message)
+    if not stated.comparable:
+        spent = stated.rows["flops"].to_numpy() / stated.budgets
+        message = (
+            f"The runs' FLOPs are {decimals(spent.min(), 2)} to {decimals(spent.max(), 2)} times "
+            f"their stated budgets. The law, and so each forecast, is in the stated budgets."
+        )
+        remedy = "To use the FLOPs, give no flop_budget."
+        yield Finding("flops-disagree", "warning", message, remedy=remedy)
+
+
+def grid_chosen(budgets: int) -> Finding:
+    message = f"The runs share no budgets, so their curves are read at {budgets} chosen ones."
+    return Finding("grid-chosen", "info", message)
+
+
+def merged(rows: pd.DataFrame, seeds: int, lost: int, groupings: list[str]) -> Iterator[Finding]:
+    """How the rows that share a size and a budget became one."""
+    if seeds > 1:
+        yield Finding("seeds-averaged", "info", f"Losses are means over up to {seeds} seeds.")
+    if lost:
+        message = (
+            f"Where a size has several settings the best is taken; {plural(lost, 'point')} lost "
+            "to a better one."
+        )
+        yield Finding("best-setting", "info", message)
+    for name in groupings[:1]:
+        values = listing(sorted(map(str, rows[name].unique())), 3)
+        message = f"Runs with different '{name}' ({values}) compete in one law."
+        remedy = (
+            f"If they are separate experiments, use {option('by', name)} or "
+            f"{option('where', f'{name}=VALUE')}."
+        )
+        yield Finding("mixed-groups", "warning", message, remedy=remedy)
+
+
+def far_above(rows: pd.DataFrame, others: Literal["seeds", "neighbours", "runs"]) -> list[Finding]:
+    if rows.empty:
+        return []
+    places = [f"{count(row.params)} at {scientific(row.flops)} FLOPs" for row in rows.itertuples()]
+    those = {
+        "seeds": "another seed",
+        "neighbours": "the sizes on both sides",
+        "runs": "comparable runs",
+    }[others]
+    message = f"Left out {listing(places, 3)}: the loss is far above that of {those}."
+    return [Finding("diverged", "warning", message, evidence={"rows": len(rows)})]

@@ -1,9 +1,12 @@
-"""Whether a run and a ladder measure the same thing, and were trained alike."""
+"""What is said beside the status, such as that a run and a ladder were not trained alike."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.watch.shapes import FRACTIONS, Shape
+from isoflop.analyses.watch.shapes import CurveShape
 from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -13,6 +16,13 @@ from isoflop.runs.vocabulary.loss_units import in_words
 from isoflop.runs.vocabulary.losses import is_general, kind_of
 from isoflop.runs.vocabulary.roles import words
 
+# What the ladder's audit says of the best size has no bearing on one given run.
+_ABOUT_THE_LOSS = (
+    *("trend-not-measured", "poor-surface", "mixed-groups", "mid-schedule", "unvalidated"),
+    *("diverged", "crashed", "other-losses", "implausible-loss", "tokens-disagree", "row-counter"),
+)
+# For a watched run, these are what there is to see.
+NEWS = ("diverged", "crashed", "bad-loss")
 # Of the fall in a run's second half, a cosine schedule leaves about a quarter to the last fifth of
 # the run, and a cooldown three quarters.
 _GRADUAL_SHARE, _COOLDOWN_SHARE, _LATE_SHARE_GAP = 0.45, 0.6, 0.35
@@ -92,13 +102,18 @@ def other_column(run: RunTable, ladder: RunTable, kind: str | None) -> list[Find
 
 
 def schedules_differ(
-    rows: pd.DataFrame, ladder: pd.DataFrame, shapes: list[Shape], fraction: float, *, stated: bool
+    rows: pd.DataFrame,
+    ladder: pd.DataFrame,
+    shapes: list[CurveShape],
+    fraction: float,
+    *,
+    stated: bool,
 ) -> list[Finding]:
     """`stated` is false where the run's schedule is only what its logged rate has shown so far."""
     own = min(_values(rows, "schedule"), default=None)
     theirs = {_SYNONYMS.get(name, name) for name in _values(ladder, "schedule")}
     named, held = theirs - {"decaying"}, theirs & _HELD
-    shares = _late_shares(shapes)
+    shares = {shape.run: share for shape in shapes if (share := shape.late_share) is not None}
     ranked = sorted(shares, key=shares.__getitem__)
     typical = np.median(list(shares.values())) if shares else np.nan
     cools_late = named == {"cooldown"} or (not named and typical > _COOLDOWN_SHARE)
@@ -130,16 +145,6 @@ def schedules_differ(
     return [Finding("schedules-differ", "warning", message, bias, remedy)]
 
 
-def _late_shares(shapes: list[Shape]) -> dict[str, float]:
-    """Of each run's fall in its second half, the share in its last fifth, where noise allows."""
-    shares = {}
-    for shape in shapes:
-        middle, late = np.interp([0.5, 0.8], FRACTIONS, shape.excess)
-        if middle > 20 * shape.noise:
-            shares[shape.run] = float(late / middle)
-    return shares
-
-
 def other_length(rows: pd.DataFrame, planned: float) -> list[Finding]:
     if not has(rows, "total_steps") or not has(rows, "step"):
         return []
@@ -153,3 +158,19 @@ def other_length(rows: pd.DataFrame, planned: float) -> list[Finding]:
     )
     bias = "Curves are compared at equal fractions of training, so a wrong length shifts them."
     return [Finding("length-differs", "warning", message, bias)]
+
+
+def in_ladder(names: list[str]) -> list[Finding]:
+    message = f"Left out of the ladder, as it is the watched run: {listing(names, 3)}."
+    return [Finding("run-in-ladder", "info", message)] if names else []
+
+
+def passed_on(of_run: Iterable[Finding], of_ladder: Iterable[Finding]) -> Iterator[Finding]:
+    """Those that bear on the status."""
+    for finding in of_run:
+        is_minor = finding.severity == "info" and finding.code != "option-one-sided"
+        if not is_minor and finding.code not in NEWS:
+            yield finding
+    for finding in of_ladder:
+        if finding.code in _ABOUT_THE_LOSS:
+            yield replace(finding, message=f"In the ladder: {finding.message}")
