@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import isoflop
-from isoflop.analyses.hparams.fitting import fit_hparams
-from isoflop.analyses.hparams.own_settings import study_settings
+from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
 from isoflop.points.gather import gather
 
 DATA = Path(sys.argv[1])

@@ -7,8 +7,7 @@ import pytest
 from simulation import TRUTH, finals
 
 import isoflop
-from isoflop.analyses.hparams.fitting import fit_hparams
-from isoflop.analyses.hparams.own_settings import study_settings
+from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
 from isoflop.analyses.hparams.sweep import loss_at, lowest_by_setting
 from isoflop.points.gather import gather
 

@@ -16,7 +16,7 @@ from wandb_server import serving
 import isoflop
 from isoflop.api.provenance import provenance
 from isoflop.messages.errors import InputError
-from isoflop.runs.readers.trackers import mlflow_database, wandb_records
+from isoflop.runs.readers.trackers import mlflow, wandb_files
 from isoflop.runs.readers.trackers.stores import read_stores
 
 MLFLOW = Path(__file__).parents[1] / "fixtures" / "mlflow"
@@ -217,7 +217,7 @@ def test_nesting_has_a_limit(tmp_path, depth):
     items = [{"key": "loss", "number": 3.5}, {"key": "a", "value_json": nested}]
     record = Record(history={"item": [*items, {"key": "b", "integer": -7}]}).SerializeToString()
     head = struct.pack("<IHB", zlib.crc32(b"\1" + record), len(record), 1)
-    (path := tmp_path / "a.wandb").write_bytes(wandb_records.MAGIC + b"\0" + head + record)
+    (path := tmp_path / "a.wandb").write_bytes(wandb_files.MAGIC + b"\0" + head + record)
     if depth <= 32:
         assert raw(path)[[".".join("a" * depth), "b", "loss"]].values.tolist() == [[1, -7, 3.5]]
     else:
@@ -226,8 +226,8 @@ def test_nesting_has_a_limit(tmp_path, depth):
 
 
 def test_limits_of_size_and_foreign_files(long_file, stores, monkeypatch):
-    monkeypatch.setattr(wandb_records, "MAX_RECORD_BYTES", 2**16)
-    monkeypatch.setitem(mlflow_database._MOST_ROWS, "metrics", 10)
+    monkeypatch.setattr(wandb_files, "MAX_RECORD_BYTES", 2**16)
+    monkeypatch.setitem(mlflow._MOST_ROWS, "metrics", 10)
     with closing(sqlite3.connect(stores / "other.db")) as database:
         database.execute("CREATE TABLE runs (loss)")
     (small_run(stores) / "metrics/val_loss").write_text("1 4.0 100\nloss\n")

@@ -13,9 +13,8 @@ from isoflop.analyses.compare.group import Contender
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import shown_runs
-from isoflop.analyses.hparams.fitting import fit_hparams
+from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
-from isoflop.analyses.hparams.own_settings import study_settings
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.scores.scorer import Scorer
 from isoflop.analyses.suggest import Planner, Suggestion, suggest_runs
@@ -27,10 +26,9 @@ from isoflop.laws.forecaster import MIN_RUNS
 from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.findings import Finding, by_severity
 from isoflop.messages.spelling import option
-from isoflop.points.convention import convention_of
+from isoflop.points.convention import convention_of, recount, recount_table
 from isoflop.points.gather import gather
 from isoflop.points.noise import RAMPS, Noise, given_noise, seed_noise
-from isoflop.points.recount import recount, recount_table
 from isoflop.points.repeats import seed_repeats
 from isoflop.runs.load import as_list, read
 from isoflop.runs.table import RunTable, has, loss_unit

@@ -11,8 +11,7 @@ from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decay_rate, integer, number, percent
-from isoflop.points.convention import infer_convention
-from isoflop.points.recount import recount
+from isoflop.points.convention import infer_convention, recount
 from isoflop.runs.table import has
 
 # A head whose share changes by less than this along the ladder only shifts the law.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import Akima1DInterpolator
 
-from isoflop.runs.table import Floats, curves
+from isoflop.runs.table import Floats, codes, curves
 
 WINDOW = 0.05
 NEAREST = 0.1
@@ -88,10 +88,11 @@ def smoothed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(loss=loss, tokens=tokens * shift, flops=frame["flops"].to_numpy() * shift)
 
 
-def final_losses(logged: pd.DataFrame, smooth: pd.DataFrame) -> pd.DataFrame:
-    """Each run's last row: its loss is the smoothed one, but it stands where the run ended."""
-    ends = [curve.stop - 1 for curve in curves(logged)]
-    return logged.iloc[ends].assign(loss=smooth["loss"].to_numpy()[ends])
+def run_ends(frame: pd.DataFrame) -> np.ndarray:
+    """Whether each row is the last of its curve."""
+    if "run" not in frame:
+        return np.ones(len(frame), bool)
+    return np.diff(codes(frame, ["run", "loss_kind"]), append=-1) != 0
 
 
 def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:

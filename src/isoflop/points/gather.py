@@ -16,12 +16,13 @@ from isoflop.points.choosing import (
     without_counters,
     without_spikes,
 )
-from isoflop.points.curves import MIN_LOG_ROWS, at_budgets, smoothed
+from isoflop.points.curves import MIN_LOG_ROWS, at_budgets, run_ends, smoothed
 from isoflop.points.findings import grid_chosen, mid_schedule, off_budget, unbudgeted, unvalidated
 from isoflop.points.points import Layout, Points
 from isoflop.points.repeats import Repeats, seed_repeats
 from isoflop.points.stated import (
     Budgeted,
+    after_warmup,
     at_stated_budgets,
     could_have_stopped,
     decays,
@@ -51,7 +52,7 @@ def gather(table: RunTable) -> "Gathered":
         logged=logged,
         records=records,
         smooth=smooth,
-        is_end=_ends(records),
+        is_end=run_ends(records),
         stated=at_stated_budgets(records) if has_budgets else None,
         unbudgeted=unbudgeted(logged) if has_budgets else [],
         unvalidated=unvalidated(table, usable),
@@ -118,7 +119,7 @@ class Gathered:
             in_log = np.zeros(len(records), bool)
             for log in logs:
                 in_log[log] = True
-            return records[self.is_end | (~in_log & _after_warmup(records))], logs
+            return records[self.is_end | (~in_log & after_warmup(records))], logs
         rows = self.stated.rows
         findings += off_budget(self.stated)
         if not self.stated.comparable:
@@ -185,23 +186,11 @@ def _use_curves(frame: pd.DataFrame, finals: pd.DataFrame) -> bool:
     return not (scheduled and (lengths >= 2).sum() >= grid.MIN_SIZES)
 
 
-def _ends(frame: pd.DataFrame) -> np.ndarray:
-    if "run" not in frame:
-        return np.ones(len(frame), bool)
-    return np.diff(codes(frame, ["run", "loss_kind"]), append=-1) != 0
-
-
-def _after_warmup(rows: pd.DataFrame) -> np.ndarray:
-    if "warmup_tokens" not in rows:
-        return np.ones(len(rows), bool)
-    return ~(rows["tokens"] < rows["warmup_tokens"]).to_numpy()
-
-
 def _checkpoints(smooth: pd.DataFrame, log: slice) -> np.ndarray:
     """The places of a few records before a log's end, evenly spaced in log tokens."""
     rows = smooth.iloc[log]
     tokens = rows["tokens"].to_numpy()
-    (sound,) = np.nonzero(_after_warmup(rows) & (tokens >= EARLIEST_SHARE * tokens[-1]))
+    (sound,) = np.nonzero(after_warmup(rows) & (tokens >= EARLIEST_SHARE * tokens[-1]))
     if len(sound) <= CHECKPOINTS + 1:
         return log.start + sound[:-1]
     x = np.log(tokens[sound])

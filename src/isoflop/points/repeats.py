@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from isoflop.points.curves import smoothed
+from isoflop.points.stated import after_warmup
 from isoflop.runs.table import Floats, codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
@@ -29,8 +30,7 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
     """The mean and variance over seeds wherever the same setting was measured at the same point."""
     if "seed" not in frame or frame["seed"].nunique() < 2:
         return NO_REPEATS
-    if "warmup_tokens" in frame and "tokens" in frame:
-        frame = frame[~(frame["tokens"] < frame["warmup_tokens"])]
+    frame = frame[after_warmup(frame)]
     progress = "step" if "step" in frame else "tokens"
     names = [
         name
@@ -38,24 +38,14 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
         if name not in ("run", "seed", "source", "stage")
         and frame[name].nunique() < frame["seed"].nunique()
     ]
+    settings = ["params", "total_steps", "warmup_tokens", *SETTING_ROLES, *names]
+    smooth = smoothed(frame) if "tokens" in frame and "flops" in frame else frame
     rows = pd.DataFrame(
         {
-            "setting": codes(
-                frame,
-                [
-                    "params",
-                    "total_steps",
-                    "warmup_tokens",
-                    *SETTING_ROLES,
-                    *names,
-                    *numeric_labels(frame),
-                ],
-            ),
+            "setting": codes(frame, [*settings, *numeric_labels(frame)]),
             "progress": frame[progress].to_numpy() if progress in frame else 1.0,
             "seed": codes(frame, ["seed"]),
-            "loss": (smoothed(frame) if "tokens" in frame and "flops" in frame else frame)[
-                "loss"
-            ].to_numpy(),
+            "loss": smooth["loss"].to_numpy(),
         }
     )
     best = rows.groupby(["setting", "progress"])["loss"].transform("min")

@@ -82,3 +82,9 @@ def could_have_stopped(rows: pd.DataFrame, *, in_log: bool) -> np.ndarray:
         return np.zeros(len(rows), bool)
     fixed = [name for name in FIXED_SCHEDULES if not (in_log and name == "cooldown")]
     return rows["schedule"].isin(fixed).to_numpy()
+
+
+def after_warmup(rows: pd.DataFrame) -> np.ndarray:
+    if "warmup_tokens" not in rows or "tokens" not in rows:
+        return np.ones(len(rows), bool)
+    return ~(rows["tokens"] < rows["warmup_tokens"]).to_numpy()

@@ -15,7 +15,6 @@ from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import by_severity
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, plural
-from isoflop.points.curves import smoothed
 from isoflop.points.gather import gather
 from isoflop.runs.rows.selection import with_rows
 from isoflop.runs.table import LEFT_OUT, RunTable, curves, has, left_out_as
@@ -109,13 +108,11 @@ def _without(ladder: RunTable, run: RunTable) -> tuple[RunTable, list[str]]:
 
 def ladder_shapes(ladder: RunTable, kind: str | None) -> list[CurveShape]:
     """Of the runs that the forecaster learns from."""
-    table = _of_kind(ladder, kind)
-    rows = table.usable("params", "tokens", "flops")
-    shapes = []
-    if "run" in rows:
-        rows = rows[rows["run"].isin(gather(table).runs.frame["run"])]
+    points, shapes = gather(_of_kind(ladder, kind)), []
+    if "run" in points.logged:
+        used = points.logged["run"].isin(points.runs.frame["run"]).to_numpy()
+        rows, finals = points.logged[used], points.records["loss"].to_numpy()[used]
         ends = ladder.frame.groupby("run", observed=True)["tokens"].max()
-        finals = smoothed(rows)["loss"].to_numpy()
         for curve in curves(rows, MIN_RECORDS):
             own = rows.iloc[curve].sort_values("tokens", kind="stable")
             name, tokens = own["run"].iloc[0], own["tokens"].to_numpy()

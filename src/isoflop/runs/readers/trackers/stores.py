@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from isoflop.runs.readers.log import Log, UnknownFormatError
-from isoflop.runs.readers.trackers import mlflow_database, mlflow_folder, wandb_files, wandb_records
+from isoflop.runs.readers.trackers import mlflow, wandb_files
 from isoflop.runs.readers.trackers.tracked import TrackedRun, as_log
 
 _WANDB_RUN = re.compile(r"(?:offline-)?run-\d{8}_\d{6}-.+")
@@ -14,8 +14,8 @@ _WANDB_RUN = re.compile(r"(?:offline-)?run-\d{8}_\d{6}-.+")
 def is_store(path: Path) -> bool:
     """Whether this is a `.wandb` file, an SQLite database or the folder of an MLflow run."""
     if path.is_dir():
-        return mlflow_folder.is_run(path)
-    return path.is_file() and (_is_wandb(path) or _starts_with(path, mlflow_database.MAGIC))
+        return mlflow.is_run(path)
+    return path.is_file() and (_is_wandb(path) or _starts_with(path, mlflow.SQLITE_MAGIC))
 
 
 def repeats_of_stores(folders: Sequence[str], files: Sequence[str]) -> set[str]:
@@ -31,11 +31,11 @@ def read_stores(paths: Sequence[Path], source: str, loss_column: str | None) -> 
     # A store that was moved to a database leaves its runs in both.
     runs: dict[str, TrackedRun] = {}
     for folder in filter(Path.is_dir, paths):
-        runs |= {run.id: run for run in mlflow_folder.read_run(folder)}
+        runs |= {run.id: run for run in mlflow.read_folder(folder)}
     files = [path for path in paths if path.is_file()]
     for database in (path for path in files if not _is_wandb(path)):
         try:
-            runs |= {run.id: run for run in mlflow_database.read_runs(database)}
+            runs |= {run.id: run for run in mlflow.read_database(database)}
         except UnknownFormatError:
             if len(paths) == 1:
                 raise
@@ -44,7 +44,7 @@ def read_stores(paths: Sequence[Path], source: str, loss_column: str | None) -> 
 
 
 def _is_wandb(path: Path) -> bool:
-    return path.suffix == ".wandb" or _starts_with(path, wandb_records.MAGIC)
+    return path.suffix == ".wandb" or _starts_with(path, wandb_files.MAGIC)
 
 
 def _starts_with(path: Path, magic: bytes) -> bool:
