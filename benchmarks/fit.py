@@ -9,7 +9,7 @@ from timing import best_seconds
 
 import isoflop
 from isoflop.analyses.fit.estimator import Estimator
-from isoflop.laws.porian.size_law import size_line
+from isoflop.laws.porian.law import size_line
 from isoflop.points.gather import gather
 from isoflop.points.noise import Noise
 

@@ -1,5 +1,6 @@
 """The engine against SciPy and closed forms."""
 
+from isoflop.laws.engine.search import lowest, root
 import numpy as np
 import pytest
 from hypothesis import given
@@ -67,3 +68,11 @@ def test_the_forecasters_mode_is_scipys_and_its_draws_have_that_covariance():
     assert np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2 == pytest.approx(
         spread, rel=0.2
     )
+
+
+@given(st.floats(-30, 30), st.floats(0.1, 5))
+def test_searches_find_every_draws_answer_from_any_start_and_stop_at_limits(start, steepness):
+    truth, starts = np.array([-7.0, 0.3, 4, 25]), np.full(4, start)
+    expected = pytest.approx(np.minimum(truth, 20), abs=1e-5)
+    assert root(lambda x: np.arctan(steepness * (x - truth)), starts, -40, 20) == expected
+    assert lowest(lambda x: np.hypot(1, steepness * (x - truth)), starts, -40, 20) == expected

@@ -7,7 +7,7 @@ from scipy.interpolate import Akima1DInterpolator
 from simulation import BUDGETS, TRUTH, Truth, finals, logs
 
 import isoflop
-from isoflop.laws.porian.minimum import akima_minimum
+from isoflop.laws.porian.locate import akima_minimum
 from isoflop.points.curves import at_budgets, smooth, smoothed
 
 PAPER = {"method": "akima", "interval": "paper"}

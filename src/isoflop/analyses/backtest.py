@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.methods import finished_runs
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.scores.held_out import HeldOut, held_out
 from isoflop.analyses.scores.scorer import Scorer
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.forecaster import finished_runs
-from isoflop.laws.porian.size_law import MIN_BUDGETS
+from isoflop.laws.porian.law import MIN_BUDGETS
 from isoflop.messages.answers import INTERVALS, Answer
 from isoflop.messages.errors import InputError, listing
 from isoflop.messages.layout import columns, wrap

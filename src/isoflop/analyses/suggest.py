@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from isoflop.analyses.fit.methods import finished_runs, inference_of, inferred
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.forecaster import Inference, finished_runs, fit_forecaster, infer, posterior_of
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.forecaster import Inference, fit_forecaster
 from isoflop.laws.priors import Priors
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import OptionError
 from isoflop.messages.layout import columns, wrap
@@ -97,17 +98,20 @@ class Planner:
 
     @classmethod
     def of(cls, runs: Points, law: ScalingLaw, priors: Priors) -> "Planner":
-        return cls(finished_runs(runs), posterior_of(runs, priors), law, priors)
+        return cls(finished_runs(runs), inference_of(runs, priors), law, priors)
 
     def target(self, flops: float) -> float:
         return max(flops, TARGET_FACTOR * self.law.flops_range[1])
 
     def variance(self, flops: float, sizes: Floats, target: float) -> float:
         """Of the log best size at `target`, once these sizes are trained with `flops` each."""
-        product, aim = (c / self.law.cost_at(c) for c in (flops, target))
+        product, aim = (
+            c / self.law.cost.flops(self.law.best_size(c), 1 / self.law.best_size(c))
+            for c in (flops, target)
+        )
         beyond = np.log(aim) - max(np.log(product), self.inference.coupled.log_top)
         drift = np.hypot(self.priors.size_error, self.priors.size_drift * beyond)
-        added = {"params": sizes, "tokens": product / sizes}
+        added = {"log_params": np.log(sizes), "log_tokens": np.log(product / sizes)}
         return float(self.inference.size_variance(added, np.log(aim)) + 3 * drift**2)
 
     def sizes(self, flops: float) -> Floats:
@@ -162,7 +166,7 @@ def suggest_runs(planner: Planner, points: Points, flops: float | None, seed: in
         edge = float(tried["params"].iloc[-1 if side > 0 else 0])
         sizes = [size for size in sizes if side * (size - edge) > 0] or [edge * LADDER_RATIO**side]
     runs = tuple(
-        NextRun(flops, size, round(flops / law.cost_at(flops) / size), _reason(wanted / best, side))
+        NextRun(flops, size, round(law.cost.tokens(flops, size)), _reason(wanted / best, side))
         for wanted in sizes
         for size in [_existing_or_new(wanted, planner.runs["params"].to_numpy(float))]
     )
@@ -192,13 +196,13 @@ def _reason(times: float, side: int | None) -> str:
 def _gain(planner: Planner, runs: tuple[NextRun, ...], seed: int) -> Gain:
     law, target = planner.law, planner.target(runs[0].flops)
     imagined = pd.DataFrame(
-        [asdict(run) | {"loss": law.loss(run.flops, run.params)[0]} for run in runs]
+        [asdict(run) | {"loss": law.trend(run.params, run.tokens)[0]} for run in runs]
     )
     rows = pd.concat([planner.runs, imagined])[["flops", "params", "tokens", "loss"]].astype(float)
     then = fit_forecaster(
-        rows, infer(rows, planner.priors), planner.priors, noise=law.scatter or 0, seed=seed
+        rows, inferred(rows, planner.priors), planner.priors, noise=law.scatter or 0, seed=seed
     )
-    now, expected = law.params_law.at(target), then.params_law.at(target)
+    now, expected = (Estimate.of_log_draws(each.log_best_sizes(target)) for each in (law, then))
     # Only the width can be foreseen; the refit's centre moves with the weights alone.
     expected = expected.map(lambda size: size * now.value / expected.value)
     return Gain(target, now, expected, sum(run.flops for run in runs))

@@ -11,6 +11,7 @@ from pathlib import Path
 from isoflop.analyses.backtest import Backtest, forecast_largest
 from isoflop.analyses.compare.group import Contender
 from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.methods import MIN_RUNS
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import shown_runs
 from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
@@ -22,7 +23,6 @@ from isoflop.api.options import Options, given
 from isoflop.api.provenance import Tracer
 from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
-from isoflop.laws.forecaster import MIN_RUNS
 from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.findings import Finding, by_severity
 from isoflop.messages.spelling import option

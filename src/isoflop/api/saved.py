@@ -1,38 +1,29 @@
 """Saved fits (docs/formats.md)."""
 
-import json
 import os
 import re
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from isoflop.analyses.fit.result import Fit
 from isoflop.messages.errors import InputError
 from isoflop.storage.encodings import decode
 from isoflop.storage.files import read_json, write_json
 
-FORMAT = 2
+FORMAT = 3
 MAX_BYTES = 2**28
-
-
-def _adapter() -> Any:
-    from pydantic import TypeAdapter
-
-    return TypeAdapter(list[Fit])
-
-
-def _from_format_1(fit: dict[str, Any]) -> dict[str, Any]:
-    """There one law was both reported and asked, and its parts stood in the fit itself."""
-    law = {name: fit[name] for name in ("params_law", "loss_law", "flops_per_param_token")}
-    law |= {"curve": fit["valley"], "surface": fit.get("surface")}
-    return fit | {"law": law}
 
 
 def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
     """Write a fit, or the list that `by` gives, with its draws, so that forecasts stay the same."""
     if Path(path).exists() and not is_saved_fit(path):
         raise InputError(f"{path} exists and is not a saved fit. Name another file.")
-    fits = _adapter().dump_python(fit if isinstance(fit, list) else [fit], mode="json")
+    from isoflop.storage import fit_schema  # pydantic is slow to import
+
+    records = map(fit_schema.Fit.model_validate, fit if isinstance(fit, list) else [fit])
+    fits = [record.model_dump(mode="json") for record in records]
     for entry in fits:
         if entry["forecaster"] == entry["law"]:
             del entry["forecaster"]
@@ -44,16 +35,15 @@ def load_fit(path: str | os.PathLike[str]) -> Any:
     if not is_saved_fit(path) or Path(path).stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is not a saved fit. Make one with: isoflop fit RUNS --out FILE")
     stored = read_json(Path(path), FORMAT)
+    from isoflop.api.restoring import restored
+
     try:
-        entries = (
-            [*map(_from_format_1, stored["fits"])] if stored["format"] == 1 else stored["fits"]
-        )
-        entries = [{"forecaster": entry["law"]} | entry for entry in entries]
-        fits = _adapter().validate_json(json.dumps(entries, allow_nan=False))
+        with np.errstate(divide="raise", invalid="raise"):
+            fits = [restored(entry, stored["format"]) for entry in stored["fits"]]
         for fit in fits:
             fit.to_dict()
         return fits if fits[0].group else fits[0]
-    except (ValueError, KeyError, IndexError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
         reason = str(error).splitlines()[:2]
         raise InputError(
             f"{path} is a damaged fit ({' '.join(reason)}). Fit the runs again."

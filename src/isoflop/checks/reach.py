@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from isoflop.analyses.fit.methods import finished_runs
 from isoflop.analyses.suggest import Planner
 from isoflop.checks.evidence import Evidence
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import finished_runs
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, number, scientific
@@ -46,7 +46,7 @@ def _why_unmeasured(params: Floats, tokens: Floats, law: ScalingLaw) -> str | No
         for suspect in np.argsort(distance)[-4:]:
             if _off_the_line(np.delete(place, suspect, axis=0)).max() < ON_A_LINE:
                 return "In all runs but one the tokens follow from the size"
-    best = top / law.cost_at(top) / law.best_size(top) ** 2
+    best = law.cost.tokens(top, size := law.best_size(top)) / size
     if law.ratio_reach(best) > OUTSIDE:
         side = "fewer" if best > ratio.max() else "more"
         return f"All runs have {side} tokens a parameter than seems best"
@@ -64,7 +64,7 @@ def size_not_measured(evidence: Evidence) -> Finding | None:
     flops = planner.best_budget()
     sizes = planner.untried(flops, planner.sizes(flops))
     runs = " and ".join(
-        f"{count(size)} on {count(flops / law.cost_at(flops) / size)} tokens"
+        f"{count(size)} on {count(law.cost.tokens(flops, size))} tokens"
         for size in np.unique([*sizes[:1], *sizes[-1:]])
     )
     is_ladder = np.ptp(np.log(tokens / params)) < np.log(ALIKE)

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from isoflop.analyses.fit.estimator import ADDITIVE
+from isoflop.analyses.fit.methods import additive_surface
 from isoflop.analyses.fit.result import Fit
 from isoflop.checks.evidence import Evidence
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.hoffmann import fit_surface
+from isoflop.laws.porian.law import is_dense
 from isoflop.laws.porian.locate import LOCATORS
-from isoflop.laws.porian.size_law import is_dense
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -86,7 +86,7 @@ def _other_exponents(evidence: Evidence, fit: Fit) -> dict[str, float]:
         offsets = points.log_params - fit.law.params_law.line(points.log_flops)
         near = replace(points, frame=points.frame[np.abs(offsets) < NEAR_OPTIMUM])
         with suppress(InputError):  # too few points near the optimum
-            surface = fit_surface(near, tied=False, seed=0, draws=0)[0]
+            surface = additive_surface(near, draws=0)[0]
             others["surface"] = float(surface.data_power[0] / surface.curvature[0])
     return others
 

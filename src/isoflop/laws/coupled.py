@@ -38,16 +38,16 @@ class Coupled:
                 np.log(priors.curvature), priors.curvature_width, *np.log([0.05, 8])
             ),
         }
-        return Law(("params", "tokens"), parameters, self.log_loss)
+        return Law(("log_params", "log_tokens"), parameters, self.log_loss)
 
     def scale(self, runs: Values) -> Floats:
         """Log compute above the largest run's."""
-        return np.log(runs["params"]) + np.log(runs["tokens"]) - self.log_top
+        return runs["log_params"] + runs["log_tokens"] - self.log_top
 
     def waste(self, theta: Values, runs: Values) -> Floats:
         """log(a run's compute ÷ the best size's compute for the same loss)."""
         a, curvature = expit(theta["exponent"]), np.exp(theta["curvature"])
-        ratio = np.log(runs["tokens"] / runs["params"])
+        ratio = runs["log_tokens"] - runs["log_params"]
         offset = (theta["ratio"] + (1 - 2 * a) * self.scale(runs) - ratio) / 2
         bent = np.clip(curvature * offset, -60, 60)
         return (a * bent + np.log(a * np.exp(-bent) + (1 - a))) / (curvature * a * (1 - a))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
@@ -10,23 +10,12 @@ from scipy.special import stdtrit
 from isoflop.messages.units import Style, decimals, interval
 from isoflop.runs.table import Floats
 
-
-class _StoredAsList:
-    """Tells pydantic how a saved fit holds an array, without importing it until then."""
-
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
-        from pydantic_core import core_schema as schema
-
-        return schema.no_info_after_validator_function(
-            np.array,
-            schema.list_schema(schema.float_schema(allow_inf_nan=False), min_length=2),
-            serialization=schema.plain_serializer_function_ser_schema(lambda array: array.tolist()),
-        )
-
-
 # An estimate in entry 0, followed by draws from its distribution.
-Draws = Annotated[Floats, _StoredAsList()]
+Draws: TypeAlias = Floats
 
+DRAWS = 1000
+# Where each draw takes a fit of its own, a fifth of them do.
+REFITS = DRAWS // 5
 QUANTILES = np.array([0.025, 0.975])
 
 

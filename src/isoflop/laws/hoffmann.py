@@ -9,21 +9,15 @@ import pandas as pd
 
 from isoflop.laws.engine.objective import Values
 from isoflop.laws.engine.solver import minimise
-from isoflop.laws.estimate import Floats
-from isoflop.laws.law import ScalingLaw
-from isoflop.laws.porian.curve import IsoflopCurve
+from isoflop.laws.estimate import DRAWS, Floats
+from isoflop.laws.flops import TokenCost
 from isoflop.laws.porian.intervals import prior_spread, surface_spread
 from isoflop.laws.power import sum_of_powers
-from isoflop.laws.surface import Surface, check_count
-from isoflop.messages.errors import InputError
-from isoflop.messages.spelling import option
+from isoflop.laws.surface import Surface, SurfaceLaw
 from isoflop.points.points import Points
 from isoflop.runs.table import codes
 
 MIN_POINTS = 8
-DRAWS = 1000
-# Below this spread of log tokens per parameter, size and data cannot be told apart.
-MIN_RATIO_SPREAD = 0.15
 MIN_EXPONENT = 0.01
 # Against a finished run. A checkpoint's loss is too high by whatever its schedule has yet to gain.
 CHECKPOINT_WEIGHT = 0.1
@@ -31,22 +25,18 @@ CHECKPOINT_WEIGHT = 0.1
 
 def additive_law(
     points: Points, surface: Surface, residual: Floats, *, calibrated: bool, seed: int
-) -> ScalingLaw:
-    flops, params, tokens, loss = (
-        points.frame[role].to_numpy() for role in ("flops", "params", "tokens", "loss")
-    )
-    cost, x = float(f"{np.median(flops / params / tokens):.4g}"), points.log_flops
-    params_law, loss_law = surface.frontier(float(np.exp(x.mean())), cost)
-    if calibrated:
-        rng, draws = np.random.default_rng([seed, 4]), len(surface.floor) - 1
-        params_law = replace(params_law, spread=prior_spread(x, rng, draws))
-        loss_law = replace(loss_law, spread=surface_spread(x, np.log(loss), residual, rng, draws))
-    return ScalingLaw(
-        params_law,
-        loss_law,
-        IsoflopCurve(surface.curvature, float(params_law.slope[0])),
-        tuple((float(end), cost) for end in (flops.min(), flops.max())),
-        surface,
+) -> SurfaceLaw:
+    x, flops = points.log_flops, points.frame["flops"].to_numpy()
+    ends = float(flops.min()), float(flops.max())
+    law = SurfaceLaw(plain=surface, cost=TokenCost.of(points.frame), flops_range=ends)
+    if not calibrated:
+        return law
+    rng, draws = np.random.default_rng([seed, 4]), len(surface.floor) - 1
+    log_loss = np.log(points.frame["loss"].to_numpy())
+    return replace(
+        law,
+        size_drift=prior_spread(x, rng, draws),
+        loss_drift=surface_spread(x, log_loss, residual, rng, draws),
     )
 
 
@@ -55,7 +45,6 @@ def fit_surface(
 ) -> tuple[Surface, Floats]:
     """The surface, and the residuals of log loss about it. `tied` sets α = β."""
     x, y, target = (np.log(points.frame[role].to_numpy()) for role in ("params", "tokens", "loss"))
-    _check(x, y)
     # The first three are log E, and the levels of the two terms at the centre of the data.
     names = ["floor", "size", "data", "alpha", *([] if tied else ["beta"])]
     powers, columns = slice(3, len(names)), {"x": x - x.mean(), "y": y - y.mean()}
@@ -74,11 +63,7 @@ def fit_surface(
     rtol, steps = (1e-9, 500) if draws else (1e-4, 40)
     theta, loss, _ = minimise(objective, np.array(starts), rtol=rtol, steps=steps)
     best = theta[np.argmin(loss)]
-    if best[powers].min() < MIN_EXPONENT:
-        raise InputError(
-            "the loss does not fall with both size and tokens, so no surface fits. Check the loss "
-            f"column, and separate different experiments with {option('by')} or {option('where')}."
-        )
+    draws *= best[powers].min() > MIN_EXPONENT  # the caller refuses such a surface
 
     # Checkpoints of one run share its luck, so whole runs are resampled.
     runs = np.unique(codes(points.frame, ["run"]), return_inverse=True)[1]
@@ -110,22 +95,3 @@ def _log_rate(frame: pd.DataFrame, finished: np.ndarray) -> Floats:
     tokens = frame["tokens"].to_numpy()
     progress = tokens / frame["tokens"].groupby(codes(frame, ["run"])).transform("max").to_numpy()
     return np.log(np.maximum(np.where(finished, 0, (1 + np.cos(np.pi * progress)) / 2), 1e-12))
-
-
-def _check(log_params: Floats, log_tokens: Floats) -> None:
-    sizes, lengths = len(np.unique(log_params)), len(np.unique(log_tokens.round(2)))
-    if len(log_params) < MIN_POINTS or min(sizes, lengths) < 3:
-        raise InputError(
-            f"there are {len(log_params)} points with {sizes} sizes and {lengths} token counts. "
-            f"The additive surface needs {MIN_POINTS} points with 3 sizes and 3 token counts. Add "
-            f"runs, or use {option('method', 'auto')}."
-        )
-    check_count(len(log_params))
-    trend = np.polyval(
-        np.polyfit(log_params - log_params.mean(), log_tokens, 1), log_params - log_params.mean()
-    )
-    if np.std(log_tokens - trend) < MIN_RATIO_SPREAD:
-        raise InputError(
-            "tokens follow from size in these runs (as with a fixed number a parameter), so they "
-            "cannot say how to split compute. Add runs that train the same sizes for other lengths."
-        )

@@ -1,12 +1,14 @@
 """Power laws, fitted as straight lines on log scales, and sums of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
 from isoflop.laws.engine.objective import HUBER, Law, Objective, Parameter, Values
 from isoflop.laws.estimate import Draws, Estimate, Floats
+from isoflop.messages.units import decimals, number
 
 # Residuals of log loss beyond this count by their size and not by their square (Hoffmann et al.).
 HUBER_DELTA = 1e-3
@@ -61,7 +63,6 @@ class PowerLaw:
     centre: float
     level: Draws
     slope: Draws
-    spread: Spread | Drift | None = None
 
     @property
     def exponent(self) -> Estimate:
@@ -75,12 +76,67 @@ class PowerLaw:
         """The estimate of log y."""
         return self.level[0] + self.slope[0] * (log_x - self.centre)
 
-    def log_draws(self, x: float) -> Floats:
-        trend = self.level + self.slope * (np.log(x) - self.centre)
-        return trend + self.spread.draws(np.log(x)) if self.spread else trend
+    def at_log(self, log_x: Floats) -> Floats:
+        """Draws of log y."""
+        return self.level + self.slope * (log_x - self.centre)
 
-    def at(self, x: float) -> Estimate:
-        return Estimate.of_log_draws(self.log_draws(x))
+
+@dataclass(frozen=True)
+class Extrapolation:
+    """The law of the lower two thirds of the budgets, tried on the largest."""
+
+    fitted_to_flops: float
+    flops: float
+    forecast: float
+    measured: float
+    gain: float
+    """How much the measured loss fell between the two budgets."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LossLaw:
+    """The best loss at each budget: L(C) = E + L₀·C^(−ℓ) (paper, appendix I)."""
+
+    floor: Draws
+    excess: PowerLaw
+    check: Extrapolation | None = None
+    spread: Spread | Drift | None = None
+
+    @property
+    def irreducible(self) -> Estimate:
+        return Estimate.of_draws(self.floor)
+
+    @property
+    def exponent(self) -> Estimate:
+        return self.excess.exponent.map(lambda slope: -slope)
+
+    @property
+    def coefficient(self) -> Estimate:
+        return self.excess.coefficient
+
+    @property
+    def identified(self) -> bool:
+        """Whether the data pin the floor down to a factor of two."""
+        floor = self.irreducible
+        return floor.low > 0.5 * floor.high and floor.value > 0.01
+
+    def at(self, flops: float) -> Estimate:
+        loss = self.floor + np.exp(np.minimum(self.excess.at_log(np.log(flops)), 100))
+        error = np.clip(self.spread.draws(np.log(flops)), -5, 5) if self.spread else 0
+        return Estimate.of_draws(loss * np.exp(error))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "irreducible": asdict(self.irreducible),
+            "exponent": asdict(self.exponent),
+            "coefficient": asdict(self.coefficient),
+            "identified": self.identified,
+            "check": self.check and asdict(self.check),
+        }
+
+    def __repr__(self) -> str:
+        floor, power = decimals(self.irreducible.value), decimals(self.exponent.value)
+        return f"L* = {floor} + {number(self.coefficient.value, 4)} · C^−{power}"
 
 
 def weighted_line(x: Floats, y: Floats, weights: Floats) -> PowerLaw:

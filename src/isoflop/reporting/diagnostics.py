@@ -32,7 +32,7 @@ def _percent_axis(axes: Axes, label: str) -> None:
 
 def residuals(axes: Axes, fit: Fit) -> None:
     law, runs = fit.forecaster, marks.fitted(fit)
-    residual = {run: run.loss / law.loss(run.flops, run.params)[0] - 1 for run in fit.runs}
+    residual = {run: run.loss / law.trend(run.params, run.tokens)[0] - 1 for run in fit.runs}
     off_best = {run: abs(np.log(run.params / law.best_size(run.flops))) for run in runs}
     near = [run for run in runs if off_best[run] <= np.log(NEAR_BEST)]
     far = [run for run in runs if off_best[run] > np.log(NEAR_BEST)]

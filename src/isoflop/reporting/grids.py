@@ -13,7 +13,7 @@ from isoflop.messages.units import count, scientific
 from isoflop.reporting import marks
 from isoflop.reporting.figures import plot
 from isoflop.reporting.plots import loss_at
-from isoflop.reporting.reach import advised_size, measured_optima, own_ratio
+from isoflop.reporting.reach import advised_model, measured_optima, own_ratio
 from isoflop.reporting.style import PALETTE, key, log_axis, loss_label, panels, styled
 
 
@@ -72,7 +72,10 @@ def sizes_together(fits: dict[str, Fit]) -> Figure:
     with styled():
         figure, (axes,) = panels()
         _together(
-            axes, fits, lambda run: run.params, lambda fit, ratio, c: advised_size(fit, c, ratio)
+            axes,
+            fits,
+            lambda run: run.params,
+            lambda fit, ratio, c: advised_model(fit, c, ratio)[0],
         )
         log_axis(axes.yaxis, "Parameters", count)
     return figure

@@ -13,9 +13,10 @@ from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import ShownRun
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.published import HOFFMANN, KAPLAN
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.units import count, scientific
 from isoflop.reporting import marks
-from isoflop.reporting.reach import advised_size, measured_optima, own_ratio
+from isoflop.reporting.reach import advised_model, measured_optima, own_ratio
 from isoflop.reporting.style import GREY, SECOND, key, log_axis, loss_label, shades
 
 SURFACE_LINES = 6
@@ -60,7 +61,6 @@ def loss_surface(axes: Axes, fit: Fit) -> None:
     def place(run: ShownRun) -> tuple[float, float]:
         return run.tokens, run.loss
 
-    assert law.surface
     for number, (size, colour) in enumerate(zip(sizes, shades(len(sizes)), strict=True)):
         own = [run for run, line in zip(runs, nearest, strict=True) if line == number]
         first, last = min(run.tokens for run in own), max(run.tokens for run in own)
@@ -69,7 +69,7 @@ def loss_surface(axes: Axes, fit: Fit) -> None:
             ((last, 3 * last), {"linestyle": "--"}),
         ):
             tokens = np.geomspace(*ends, 12)
-            loss = [law.surface.draws(size, length)[0] for length in tokens]
+            loss = [law.trend(size, length)[0] for length in tokens]
             axes.plot(tokens, loss, color=colour, linewidth=1.1, **style)  # type: ignore[arg-type]
         marks.dots(axes, own, place, color=colour, ms=4.5 if len(runs) <= 100 else 3)
     log_axis(axes.xaxis, "Tokens", count)
@@ -82,15 +82,18 @@ def _optimal(axes: Axes, fit: Fit, label: str, of_size: Callable[[float, float],
     """`of_size` gives the quantity from the product of size and tokens, and the size."""
     law, used, budgets = fit.forecaster, fit.used_optima, np.concatenate(marks.budgets(fit))
 
+    def of(law: ScalingLaw, flops: float, size: float) -> float:
+        return of_size(size * law.cost.tokens(flops, size), size)
+
     def at(flops: float) -> Estimate:
-        return law.params_law.at(flops).map(partial(of_size, flops / law.cost_at(flops)))
+        return Estimate.of_log_draws(law.log_best_sizes(flops)).map(partial(of, law, flops))
 
     def place(run: ShownRun) -> tuple[float, float]:
         return run.flops, of_size(run.params * run.tokens, run.params)
 
     marks.forecast(axes, fit, at, label=f"Forecast, a = {law.exponent.value:.3f}")
     if law.is_coupled and not fit.law.is_coupled:
-        sizes = [of_size(c / fit.law.cost_at(c), fit.law.best_size(c)) for c in budgets]
+        sizes = [of(fit.law, c, fit.law.best_size(c)) for c in budgets]
         through = f"Through the optima, {fit.exponent.value:.3f}"
         axes.plot(budgets, sizes, color=SECOND, linewidth=1, label=through)
     marks.run_dots(axes, fit, place)
@@ -126,8 +129,8 @@ def tokens_per_param(axes: Axes, fit: Fit) -> None:
 
 def loss_at(fit: Fit, ratio: float | None, flops: float) -> Estimate:
     law = fit.forecaster
-    size = advised_size(fit, flops, ratio)
-    return Estimate.of_draws(law.loss(flops, size) if ratio else law.best_loss(flops))
+    model = advised_model(fit, flops, ratio)
+    return Estimate.of_draws(law.loss_of(*model) if ratio else law.best_loss(flops))
 
 
 def loss_law(axes: Axes, fit: Fit) -> None:

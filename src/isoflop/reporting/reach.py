@@ -20,6 +20,7 @@ def measured_optima(fit: Fit) -> list[Optimum]:
     return [] if own_ratio(fit) else fit.used_optima
 
 
-def advised_size(fit: Fit, flops: float, ratio: float | None) -> float:
+def advised_model(fit: Fit, flops: float, ratio: float | None) -> tuple[float, float]:
     law = fit.forecaster
-    return float(np.sqrt(flops / law.cost_at(flops) / ratio)) if ratio else law.best_size(flops)
+    size = law.cost.params(flops, ratio) if ratio else law.best_size(flops)
+    return size, law.cost.tokens(flops, size)

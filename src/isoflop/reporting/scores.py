@@ -10,7 +10,7 @@ from isoflop.analyses.scores.metric import Metric
 from isoflop.laws.estimate import Estimate
 from isoflop.messages.units import scientific
 from isoflop.reporting import marks
-from isoflop.reporting.reach import advised_size, own_ratio
+from isoflop.reporting.reach import advised_model, own_ratio
 from isoflop.reporting.style import PALETTE, key
 
 CAPTION = (
@@ -35,7 +35,7 @@ def _draw(axes: Axes, fit: Fit, metric: Metric, colour: str) -> None:
     unit, ratio = 100 / metric.full_marks if metric.is_score else 1, own_ratio(fit)
 
     def at(flops: float) -> Estimate:
-        estimate = metric.at(fit.forecaster, flops, advised_size(fit, flops, ratio))
+        estimate = metric.at(fit.forecaster, *advised_model(fit, flops, ratio))
         return estimate.map(lambda value: unit * value)
 
     axes.plot(metric.flops, unit * np.array(metric.values), "o", color=colour, markersize=2.5)

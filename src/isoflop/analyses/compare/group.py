@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.methods import MIN_RUNS, inferred
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import MIN_RUNS, fit_forecaster, infer
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.forecaster import fit_forecaster
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError, OptionError, did_you_mean
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -59,7 +60,7 @@ class Contender:
             return self.fit.forecaster
         priors = self.estimator.priors
         try:
-            posterior = infer(self.runs, priors, fewest=MIN_BASELINE_RUNS)
+            posterior = inferred(self.runs, priors, fewest=MIN_BASELINE_RUNS)
         except InputError as error:
             raise InputError(f"In the baseline '{self.name}', {error}") from None
         return fit_forecaster(self.runs, posterior, priors, noise=0, seed=self.estimator.seed)

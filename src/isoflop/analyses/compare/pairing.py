@@ -7,7 +7,7 @@ import pandas as pd
 
 from isoflop.analyses.compare.group import Contender
 from isoflop.laws.estimate import Floats, student
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import OptionError
 from isoflop.messages.spelling import option
 
@@ -55,13 +55,12 @@ def read_rungs(variant: Contender, baseline: Contender, cost: str | None) -> Rea
 
     def curve(scale: Floats | float) -> Floats:
         """Draws of the log loss of each anchor, grown along the design to e^scale times N · D."""
-        assert law.surface
         params, tokens = np.exp(size + share * scale), np.exp(length + (1 - share) * scale)
-        return np.log(law.surface.draws(params, tokens))
+        return np.log(law.trend(params, tokens))
 
     def drift(scale: Floats) -> Floats:
         flops = anchors["flops"].to_numpy() * np.exp(scale)
-        return np.log(np.array([law.loss_law.scatter(each) * np.ones(draws) for each in flops]))
+        return np.log(np.array([law.loss_error(each) for each in flops]))
 
     def scale_for(target: Floats) -> Floats:
         scale = np.zeros_like(target)
@@ -131,7 +130,7 @@ def _efficient(runs: pd.DataFrame, base: pd.DataFrame, law: ScalingLaw) -> pd.Da
     rungs = []
     for start, rung in runs.assign(rung=starts).groupby("rung"):
         flops = float(rung["flops"].iloc[0])
-        slope = np.log(law.loss_law.draws(flops)[0] / law.loss_law.draws(np.e * flops)[0])
+        slope = np.log(law.loss_law.at(flops).value / law.loss_law.at(np.e * flops).value)
         waste = _logs(rung, "loss") / max(slope, _LEAST_SLOPE) + _logs(rung, "flops") - start
         best = np.argsort(waste)[:MAX_RUNS_A_RUNG]
         rung = rung.iloc[best[waste[best] - waste.min() < MAX_WASTE]]
@@ -174,5 +173,5 @@ def _cost_power(baseline: Contender, cost: str | None) -> float:
 def _waste(law: ScalingLaw, runs: pd.DataFrame) -> Floats:
     law = law.without_drift()
     return np.array(
-        [law.log_waste(*run) for run in zip(runs["flops"], runs["params"], strict=True)]
+        [law.log_waste(*run) for run in zip(runs["params"], runs["tokens"], strict=True)]
     )

@@ -16,7 +16,7 @@ from isoflop.analyses.compare.speedup import (
     verdict_of,
 )
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import InputError, OptionError, did_you_mean
 from isoflop.messages.findings import Finding
@@ -226,7 +226,12 @@ def _savings(fit: ScalingLaw, baseline: ScalingLaw) -> tuple[Saving, ...]:
     savings = []
     for loss in np.geomspace(max(highest, lowest), min(highest, lowest), LEVELS):
         own, base = (
-            np.clip(law.loss_law.log_flops_for(loss), -100, 100) for law in (fit, baseline)
+            np.clip(
+                law.log_flops_for(np.log(np.maximum(loss - law.floor, 1e-300)), law.flops_range[1]),
+                -100,
+                100,
+            )
+            for law in (fit, baseline)
         )
         if max(own[0], base[0]) < 100:
             savings.append(

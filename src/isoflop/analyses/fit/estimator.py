@@ -7,27 +7,28 @@ import numpy as np
 import pandas as pd
 
 from isoflop.accounting.shapes import PAPER_SHAPES, Shape
+from isoflop.analyses.fit.methods import additive_surface, finished_runs, inference_of
 from isoflop.analyses.fit.result import Fit
-from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import finished_runs, fit_forecaster, in_view_of, posterior_of
-from isoflop.laws.hoffmann import additive_law, fit_surface
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.estimate import REFITS, Floats
+from isoflop.laws.forecaster import fit_forecaster, in_view_of
+from isoflop.laws.hoffmann import additive_law
 from isoflop.laws.porian.cost import Accuracy, cost
-from isoflop.laws.porian.locate import LOCATORS
-from isoflop.laws.porian.optima import Optima, find_optima
-from isoflop.laws.porian.size_law import (
+from isoflop.laws.porian.law import (
     MIN_BUDGETS,
-    dropped_budgets,
     fit_isoflop_law,
     is_dense,
 )
+from isoflop.laws.porian.locate import LOCATORS
+from isoflop.laws.porian.optima import Optima, Optimum, find_optima
 from isoflop.laws.priors import LEARNED, Priors
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.laws.surface import Surface
-from isoflop.messages.errors import InputError, OptionError, did_you_mean
+from isoflop.messages.errors import InputError, OptionError, did_you_mean, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.progress import working
 from isoflop.messages.spelling import option
-from isoflop.messages.units import plural
+from isoflop.messages.units import plural, scientific
+from isoflop.points.budgets import MIN_SIZES
 from isoflop.points.convention import infer_convention
 from isoflop.points.findings import about_checkpoints
 from isoflop.points.noise import Noise, estimate_noise, given_noise
@@ -38,8 +39,13 @@ from isoflop.runs.vocabulary.loss_units import LOG_PERPLEXITY
 ADDITIVE = ("surface", "surface-tied")
 METHODS = ("auto", "coupled", *LOCATORS, *ADDITIVE)
 INTERVALS = ("calibrated", "paper")
-# The additive surface beside a default fit forecasts nothing, so few refits suffice.
-_SIDE_DRAWS = 100
+_REASONS = {
+    "few-sizes": f"only {{sizes}}; {MIN_SIZES} are needed",
+    "no-minimum": "the curve has no minimum that this method can find",
+    "at-smallest": "the minimum is at the smallest size; add a smaller one",
+    "at-largest": "the minimum is at the largest size; add a larger one",
+    "within-noise": "within the noise, the minimum could be at an end",
+}
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,7 @@ class Estimator:
             law=found.law,
             forecaster=forecaster,
             r2=found.r2,
-            optima=optima.budgets if optima else (),
+            optima=tuple(map(_in_words, optima.budgets)) if optima else (),
             largest_shape=_largest_shape(points),
             method=found.method,
             interval=self.interval,
@@ -141,7 +147,7 @@ class Estimator:
                 "the runs share no budgets of 3 sizes or more, which "
                 f"{option('method', self.method)} needs. {way_out}"
             )
-        dropped = dropped_budgets(optima)
+        dropped = _dropped(optima)
         if len(optima.used) < MIN_BUDGETS:
             reasons = "".join(f"\n  {finding.message}" for finding in dropped)
             raise InputError(
@@ -156,14 +162,16 @@ class Estimator:
         return _Found(self.locator(points), law, r2, findings, accuracy=accuracy)
 
     def _additive(self, runs: Points) -> _Found:
-        surface, residual = fit_surface(runs, tied=self.method == "surface-tied", seed=self.seed)
+        surface, residual = additive_surface(
+            runs, tied=self.method == "surface-tied", seed=self.seed
+        )
         law = additive_law(runs, surface, residual, calibrated=self.calibrated, seed=self.seed)
         findings = (*runs.findings, *about_checkpoints(runs.frame, runs.frame))
         return _Found(self.method, law, _r_squared(runs.frame, residual), findings, surface)
 
     def _coupled(self, runs: Points, noise: Noise) -> _Found:
         rows = finished_runs(runs)
-        posterior = posterior_of(runs, self.priors)
+        posterior = inference_of(runs, self.priors)
         lowest = rows["loss"].to_numpy().min()
         is_known = self.noise != "auto" or bool(noise.measured)
         least = float(noise.at(lowest) / lowest) if is_known else 0.0
@@ -184,12 +192,28 @@ class Estimator:
             else "The runs share no budgets"
         )
         chosen = Finding("surface-chosen", "info", f"{reason}, so a surface L(N, D) gives the law.")
-        dropped = dropped_budgets(optima) if optima else []
+        dropped = _dropped(optima) if optima else []
         found = replace(found, findings=(*found.findings, chosen, *dropped))
         with suppress(InputError):  # the runs may not settle five parameters without priors
-            surface, _ = fit_surface(runs, tied=False, seed=self.seed, draws=_SIDE_DRAWS)
+            surface, _ = additive_surface(runs, seed=self.seed, draws=REFITS)
             return replace(found, surface=surface)
         return found
+
+
+def _in_words(optimum: Optimum) -> Optimum:
+    sizes = plural(len(optimum.curve.loss), "size")
+    return replace(optimum, reason=optimum.reason and _REASONS[optimum.reason].format(sizes=sizes))
+
+
+def _dropped(optima: Optima) -> list[Finding]:
+    budgets: dict[str | None, list[str]] = {}
+    for optimum in map(_in_words, optima.budgets):
+        if not optimum.used:
+            budgets.setdefault(optimum.reason, []).append(scientific(optimum.flops))
+    return [
+        Finding("budget-dropped", "info", f"No minimum at {listing(flops)} FLOPs: {reason}.")
+        for reason, flops in budgets.items()
+    ]
 
 
 def _r_squared(rows: pd.DataFrame, residual: Floats) -> float:

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN, PAPER_SHAPES, SizeConvention
+from isoflop.accounting.shapes import PAPER_SHAPES, SizeConvention
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.hparams.result import HparamLaw, Hparams
 from isoflop.laws import published
 from isoflop.laws.estimate import Floats
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.flops import TokenCost
 from isoflop.laws.porian.curve import IsoflopCurve
-from isoflop.laws.porian.loss_law import LossLaw
-from isoflop.laws.power import PowerLaw
-from isoflop.laws.surface import Surface
+from isoflop.laws.porian.law import MinimaLaw
+from isoflop.laws.power import LossLaw, PowerLaw
+from isoflop.laws.surface import Surface, SurfaceLaw
 from isoflop.messages.findings import Finding
 from isoflop.points.noise import Noise
 
@@ -39,7 +39,7 @@ def published_fit(name: str) -> Fit:
     caution = ""
     if name == "hoffmann":
         law, flops_range = published.HOFFMANN, (6e18, 3e21)
-        loss_law = chinchilla.frontier(1e20, FLOPS_PER_PARAM_TOKEN)[1]
+        loss_law = SurfaceLaw(plain=chinchilla, cost=TokenCost(), flops_range=flops_range).loss_law
     elif name == "porian":
         # Its tuned RefinedWeb experiment. The loss law and curvature are this package's fit of it.
         law = published.PORIAN
@@ -73,11 +73,12 @@ def published_fit(name: str) -> Fit:
         f"interval, and its loss is not comparable with yours.{caution}",
         remedy="Use it only to choose the sizes of your own study.",
     )
-    scaling = ScalingLaw(
-        _power(law.at_flops, law.params, law.exponent),
-        loss_law,
-        IsoflopCurve(curvature, law.exponent),
-        tuple((flops, FLOPS_PER_PARAM_TOKEN) for flops in flops_range),
+    scaling = MinimaLaw(
+        sizes=_power(law.at_flops, law.params, law.exponent),
+        losses=loss_law,
+        curve=IsoflopCurve(curvature, law.exponent),
+        cost=TokenCost(),
+        flops_range=flops_range,
     )
     return Fit(
         law=scaling,

@@ -15,10 +15,10 @@ from isoflop.analyses.predict.question import Amounts, Question, questions
 from isoflop.analyses.predict.result import Prediction
 from isoflop.analyses.scores.metric import Metric, about, picked
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.law import ScalingLaw
 from isoflop.laws.porian.cost import Accuracy
-from isoflop.laws.porian.loss_law import LossLaw
 from isoflop.laws.porian.optima import Optimum
+from isoflop.laws.power import LossLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.laws.surface import Surface
 from isoflop.messages.answers import INTERVALS, Answer
 from isoflop.messages.errors import OptionError
@@ -175,9 +175,8 @@ class Fit(Answer):
             findings += departure(forecast, self.law, self.method)
         findings += (finding for finding in self.findings if finding.severity != "info")
         findings += about(self.metrics)
-        place = self.forecaster, forecast.flops.value, forecast.params.value
-        metrics = {metric.name: metric.at(*place) for metric in self.metrics}
         model = forecast.params.value, forecast.tokens.value
+        metrics = {metric.name: metric.at(self.forecaster, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None
         if advice and any(finding.code == "beta2-too-low" for finding in findings):
             advice = advice.mindful_of_small_batches()
@@ -258,7 +257,9 @@ class Fit(Answer):
         """Each with what it gives. C is FLOPs, N parameters and D tokens."""
         size = f"N* = {number(self.coefficient.value, 4)} · C^a with a = {self.exponent.text()}"
         surface = [("any model", str(self.law.surface))] if self.law.surface else []
-        loss, floor = self.loss_law.formulas()
+        law = self.loss_law
+        loss = f"L* = E + {number(law.coefficient.value, 4)} · C^−ℓ with ℓ = {law.exponent.text()}"
+        floor = f"E = {law.irreducible.text()}{'' if law.identified else ', not identified'}"
         return [("best size", size), ("its loss", loss), ("its floor", floor), *surface]
 
     def trust(self) -> list[str]:

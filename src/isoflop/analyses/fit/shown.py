@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from isoflop.laws.forecaster import finished_runs
-from isoflop.laws.law import ScalingLaw
+from isoflop.analyses.fit.methods import finished_runs
 from isoflop.laws.porian.optima import Optimum
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.points.points import Points
 from isoflop.points.repeats import DIVERGED_RATIO
 from isoflop.runs.table import LEFT_OUT, RunTable, codes, has, left_out_as

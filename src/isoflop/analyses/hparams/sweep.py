@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.interpolate import Akima1DInterpolator
 
 from isoflop.laws.estimate import Floats
-from isoflop.laws.porian.minimum import akima_minimum
+from isoflop.laws.porian.locate import akima_minimum
 from isoflop.points.budgets import cluster
 from isoflop.runs.table import RunTable, codes, has
 

@@ -1,17 +1,18 @@
-"""From a law and a question to a forecast."""
+"""From a law and a question to a forecast, by searching the law."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from isoflop.accounting.shapes import Shape, SizeConvention, shape_near
 from isoflop.analyses.predict.cautions import cautions
 from isoflop.analyses.predict.question import Question
 from isoflop.analyses.predict.result import ForInference, Prediction, SuggestedShape
+from isoflop.laws.engine.search import lowest, root
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.flops import LOG_LIMITS
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count
@@ -20,6 +21,16 @@ NEAR_OPTIMAL_WASTE = 0.05
 INFERENCE_FLOPS_PER_PARAM_TOKEN = 2
 _LOG_FLOPS = (0.0, 138.0)
 _UNBOUNDED = 150.0
+# In logs: how far the sizes that waste little reach at most, and the sizes that are served.
+_WIDEST, _SMALLEST_SERVED = 5.0, 6.0
+
+
+class _Model(NamedTuple):
+    """Draws of the model that answers a question, in logs, and of its loss if that is known."""
+
+    log_flops: Floats
+    log_params: Floats
+    loss: Floats | None = None
 
 
 def answer(
@@ -27,48 +38,29 @@ def answer(
 ) -> Prediction:
     """The suggested shape keeps to the family of `like`."""
     question = _without_ratio(law, question)
-    log_flops = _log_flops(law, question)
-    log_ratio = log_flops - log_flops[0]
-    budget = float(np.exp(log_flops[0]))
-    log_product = log_flops - np.log(law.cost_at(budget))
-    if question.params:
-        log_size = np.full(len(log_flops), np.log(question.params))
-    elif question.tokens:
-        log_size = log_product - np.log(question.tokens)
-    else:
-        at_budget = law.params_law.log_draws(budget)[: len(log_flops)]
-        log_size = at_budget + law.params_law.slope[0] * log_ratio
-    params = _amount(log_size, question.params)
-    tokens = _amount(log_product - log_size, question.tokens)
+    model = _fixed(law, question) if question.is_constrained else _best(law, question)
+    log_flops, log_params = np.broadcast_arrays(model.log_flops, model.log_params)
+    log_tokens = law.cost.log_tokens(log_flops, log_params)
+    flops = _amount(log_flops, question.flops)
+    params, tokens = _amount(log_params, question.params), _amount(log_tokens, question.tokens)
+    budget, chosen = flops.value, (params.value, tokens.value)
 
-    overhead = None
-    if question.is_constrained:
-        overhead = Estimate.of_log_draws(law.log_waste(budget, params.value))
-        loss = Estimate.of_draws(law.loss(budget, params.value))
-    elif question.flops or question.loss:
-        loss = Estimate.of_draws(law.best_loss(budget))
-    else:  # the budget is uncertain too
-        shares = np.exp(log_ratio[: len(law.loss_law.floor)])
-        loss = Estimate.of_draws(law.loss_law.draws(budget, shares))
-
-    best = law.params_law.at(budget).value
-    low, high = law.curve.offsets_within(NEAR_OPTIMAL_WASTE)
     served = question.inference_tokens
     inference = _for_inference(law, budget, served) if served else None
-    models = [(budget, params.value)]
-    if inference:
-        models.append((inference.training_flops.value, inference.params.value))
+    models = [chosen, *([(inference.params.value, inference.tokens.value)] if inference else [])]
     shape = shape_near(
         min(params.value, 1e18), like, aspect_ratio=like.width / like.depth, convention=convention
     )
     return Prediction(
-        flops=_amount(log_flops, question.flops),
+        flops=flops,
         params=params,
         tokens=tokens,
-        tokens_per_param=_amount(log_product - 2 * log_size),
-        loss=loss,
-        near_optimal_params=(float(best * np.exp(low)), float(best * np.exp(high))),
-        compute_overhead=overhead,
+        tokens_per_param=_amount(log_tokens - log_params),
+        loss=Estimate.of_draws(law.loss_of(*chosen) if model.loss is None else model.loss),
+        near_optimal_params=_near_optimal(law.central, budget),
+        compute_overhead=(
+            Estimate.of_log_draws(law.log_waste(*chosen)) if question.is_constrained else None
+        ),
         shape=SuggestedShape(shape.depth, shape.width, shape.size(convention)),
         hparams=None,
         inference=inference,
@@ -81,97 +73,146 @@ def _without_ratio(law: ScalingLaw, question: Question) -> Question:
     """The same question, with tokens per parameter turned into a size or an amount of data."""
     if not (ratio := question.tokens_per_param):
         return question
-    if flops := question.flops:
-        params = float(np.sqrt(flops / law.cost_at(flops) / ratio))
-        return replace(question, params=params, tokens_per_param=None)
+    if question.flops:
+        size = law.cost.params(question.flops, ratio)
+        return replace(question, params=size, tokens_per_param=None)
     params = question.params or (question.tokens or 0) / ratio
-    return Question(params=params, tokens=question.tokens or params * ratio)
-
-
-def _solve(rising: Callable[[float], float]) -> float | None:
-    """The budget at which a function of the budget crosses zero."""
-    if not rising(np.exp(_LOG_FLOPS[0])) < 0 < rising(np.exp(_LOG_FLOPS[1])):
-        return None
-    return float(np.exp(brentq(lambda log_flops: rising(np.exp(log_flops)), *_LOG_FLOPS)))
+    return replace(
+        question, params=params, tokens=question.tokens or params * ratio, tokens_per_param=None
+    )
 
 
 def _amount(logs: Floats, given: float | None = None) -> Estimate:
-    if given:
-        return Estimate(given, given, given)
+    if given or len(logs) == 1:
+        return Estimate(*[given or float(np.exp(logs[0]))] * 3)
     bounded = Estimate.of(logs[0], np.clip(logs[1:], -_UNBOUNDED, _UNBOUNDED))
     return bounded.map(lambda value: np.exp(value) if value < _UNBOUNDED - 1 else np.inf)
 
 
-def _log_flops(law: ScalingLaw, question: Question) -> Floats:
-    """The budget that the question gives or asks for, and draws of it."""
-    params, tokens = question.params, question.tokens
-    if question.loss:
-        return _log_flops_for_loss(law, question.loss, params, tokens)
-
-    def best_size(flops: float) -> float:
-        return float(law.params_law.log_draws(flops)[0])
-
-    budget = question.flops
-    if params and tokens:
-        budget = _solve(lambda flops: flops / law.cost_at(flops) - params * tokens)
-    elif params and not budget:
-        budget = _solve(lambda flops: best_size(flops) - np.log(params))
-    elif tokens and not budget:
-        budget = _solve(
-            lambda flops: np.log(flops / law.cost_at(flops) / tokens) - best_size(flops)
+def _best(law: ScalingLaw, question: Question) -> _Model:
+    """The best model of a budget, or of the budget that a loss, a size or some tokens imply."""
+    if flops := question.flops:
+        return _Model(np.log([flops]), law.log_best_sizes(flops), law.best_loss(flops))
+    if loss := question.loss:
+        budget = _budget_for(law, loss)
+        log_flops = law.log_flops_for(_log_excess(law, loss / law.loss_error(budget)), budget)
+        growth = _growth(law, budget)[0] * (log_flops - log_flops[0])
+        return _Model(
+            log_flops, law.paired(law.log_best_sizes(budget)) + growth, law.best_loss(budget)
         )
-    if not budget:
+
+    which, given = int(not question.params), np.log([question.params or question.tokens or 1])
+
+    def beyond(log_flops: Floats) -> Floats:
+        size = law.central.frontier(log_flops).log_params
+        return (size, law.cost.log_tokens(log_flops, size))[which] - given
+
+    (x,) = root(beyond, np.log(law.flops_range[1:]), *_LOG_FLOPS)
+    if x in _LOG_FLOPS:
         raise InputError(
             "Under this law that size or amount of data suits no budget. Give "
             f"{option('flops')} too."
         )
-    sizes = law.params_law.log_draws(budget)
-    slope = law.params_law.slope[0]
-    if question.flops or (params and tokens):
-        return np.full(len(sizes), np.log(budget))
     # Where a draw finds a larger size best, a given size is best earlier and given tokens later.
-    return np.log(budget) + (sizes - sizes[0]) / (-slope if params else 1 - slope)
+    sizes = law.log_best_sizes(budget := float(np.exp(x)))
+    own = (sizes, law.cost.log_tokens(x, sizes))[which]
+    log_flops = x - (own - own[0]) / _growth(law, budget)[which]
+    loss_draws = law.with_floor(law.frontier(law.paired(log_flops)).log_excess) * law.loss_error(
+        budget
+    )
+    return _Model(log_flops, law.cost.log_params(log_flops, given) if which else given, loss_draws)
 
 
-def _log_flops_for_loss(
-    law: ScalingLaw, loss: float, params: float | None, tokens: float | None
-) -> Floats:
-    budget = _solve(lambda flops: loss - law.best_loss(flops)[0])
-    if loss <= law.loss_law.floor[0] or not budget:
+def _growth(law: ScalingLaw, flops: float) -> Floats:
+    """The local exponents of the best size and of its tokens."""
+    x = np.log(flops) + np.array([[-0.5], [0.5]])
+    sizes = law.central.frontier(x).log_params
+    return np.diff(np.hstack([sizes, law.cost.log_tokens(x, sizes)]), axis=0)[0]
+
+
+def _log_excess(law: ScalingLaw, loss: Floats | float) -> Floats:
+    """A loss under a draw's floor is so far off that no amount reaches it."""
+    return np.log(np.maximum(loss - law.floor, 1e-300))
+
+
+def _budget_for(law: ScalingLaw, loss: float) -> float:
+    (x,) = law.central.log_flops_for(_log_excess(law.central, loss), law.flops_range[1])
+    if not _LOG_FLOPS[0] < x < _LOG_FLOPS[1]:
         raise InputError(
             f"{option('loss', loss)} is out of this law's reach: its floor is "
             f"{law.loss_law.irreducible.text()}. Ask for another loss."
         )
-    log_flops = law.loss_law.log_flops_for(loss, near=budget)
-    log_flops += np.log(budget) - log_flops[0]
-    if params or tokens:
-        size = law.params_law.log_draws(budget)[: len(log_flops)]
-        if params:
-            offset, curve = np.log(params) - size, law.curve
-        else:
-            offset = np.log((tokens or 1) * law.cost_at(budget) / budget) + size
-            curve = law.curve.mirrored()
-        log_flops = log_flops + offset + curve.equal_loss_tokens(offset)
-        if not np.isfinite(log_flops[0]):
-            raise InputError(
-                f"With {count(params or tokens or 0)} {'parameters' if params else 'tokens'} no "
-                f"budget reaches a loss of {loss:g}. Allow more."
-            )
-    # Far enough that every amount which follows from an unreachable loss is unbounded too.
-    return np.minimum(log_flops, 20 * _UNBOUNDED)
+    return float(np.exp(x))
+
+
+def _fixed(law: ScalingLaw, question: Question) -> _Model:
+    """The model that two of budget, loss, size and tokens leave."""
+    cost, params, tokens = law.cost, question.params, question.tokens
+    given = np.log([params or tokens or 1])
+    if params and tokens:
+        return _Model(np.log([cost.flops(params, tokens)]), given)
+    if question.flops:
+        log_flops = np.log([question.flops])
+        return _Model(log_flops, given if params else cost.log_params(log_flops, given))
+
+    assert question.loss
+    best = _budget_for(law, question.loss)
+
+    def logs(free: Floats) -> tuple[Floats, Floats]:
+        return (given, free) if params else (free, given)
+
+    def reaching(law: ScalingLaw, loss: Floats | float, start: float) -> Floats:
+        target = _log_excess(law, loss)
+        starts = np.full_like(target, start)
+        return root(lambda free: target - law.log_excess(*logs(free)), starts, *LOG_LIMITS)
+
+    free = reaching(law.central, question.loss, np.log(best / cost.level) - given[0])[0]
+    if abs(free) > _UNBOUNDED - 1:
+        raise InputError(
+            f"With {count(params or tokens or 0)} {'parameters' if params else 'tokens'} no "
+            f"budget reaches a loss of {question.loss:g}. Allow more."
+        )
+    # Each draw must reach the loss with the error that it has at the estimate's model.
+    model = [np.exp(amount).item() for amount in logs(free)]
+    size, length = logs(
+        reaching(law, question.loss * law.trend(*model) / law.loss_of(*model), free)
+    )
+    return _Model(cost.log_flops(size, length), size)
+
+
+def _near_optimal(law: ScalingLaw, flops: float) -> tuple[float, float]:
+    x, sides = np.log(flops), np.array([[-1], [1]])
+    sizes, excess = law.frontier(x - np.log1p([[0.0], [NEAR_OPTIMAL_WASTE]]))
+
+    def above(offset: Floats) -> Floats:
+        size = sizes[0, 0] + sides * offset
+        return law.log_excess(size, law.cost.log_tokens(x, size)) - excess[1, 0]
+
+    offsets = root(above, np.full((2, 1), 0.3), 0, _WIDEST)
+    low, high = np.exp(sizes[0, 0] + sides * offsets).ravel().tolist()
+    return low, high
 
 
 def _for_inference(law: ScalingLaw, flops: float, inference_tokens: float) -> ForInference:
-    """Along the curve of equal loss, the lowest 6ND + 2N · inference tokens."""
-    size = np.exp(law.params_law.log_draws(flops)[: len(law.loss_law.floor)])
-    offsets = np.linspace(0, -6, 601)[:, None]
-    training = flops * np.exp(np.minimum(offsets + law.curve.equal_loss_tokens(offsets), 100))
-    total = training + INFERENCE_FLOPS_PER_PARAM_TOKEN * inference_tokens * size * np.exp(offsets)
-    best = total.argmin(axis=0), np.arange(len(size))
-    params = size * np.exp(offsets[best[0], 0])
+    """Along the curve of equal loss, the least FLOPs of training and inference together."""
+    cost, (best, excess) = law.cost, law.frontier(np.log(flops))
+    fewest, error = cost.log_tokens(np.log(flops), best), law.paired(law.size_error(flops))
+    serving = np.log(INFERENCE_FLOPS_PER_PARAM_TOKEN * inference_tokens) + error
 
-    tokens = training[best] / law.cost_at(flops) / params
-    return ForInference(
-        inference_tokens,
-        *map(Estimate.of_draws, (params, tokens, training[best], 1 - total[best] / total[0])),
-    )
+    def size_for(tokens: Floats) -> Floats:
+        start = best + 0 * tokens
+        return root(
+            lambda size: excess - law.log_excess(size, tokens),
+            start,
+            best - _SMALLEST_SERVED,
+            best + 1,
+        )
+
+    def total(tokens: Floats) -> Floats:
+        return np.logaddexp(cost.log_flops(size := size_for(tokens), tokens), serving + size)
+
+    tokens = lowest(total, fewest, fewest, fewest + _UNBOUNDED)
+    training, size = cost.log_flops(size_for(tokens), tokens), size_for(tokens) + error
+    amounts = map(Estimate.of_log_draws, (size, cost.log_tokens(training, size), training))
+    saving = Estimate.of_draws(-np.expm1(total(tokens) - total(fewest)))
+    return ForInference(inference_tokens, *(*amounts, saving))

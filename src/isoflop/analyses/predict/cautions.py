@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from isoflop.analyses.predict.result import Prediction
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, distance, number, scientific, span
@@ -16,10 +16,11 @@ NEAR_A_MEASURED_RATIO = 2
 
 
 def cautions(law: ScalingLaw, models: list[tuple[float, float]]) -> Iterator[Finding]:
-    """For the budgets and sizes that an answer recommends."""
+    """For the sizes and tokens that an answer recommends."""
     low, high = law.flops_range
-    reach, budget = max((max(flops / high, low / flops), flops) for flops, _ in models)
-    if reach > law.far:
+    budgets = [law.cost.flops(*model) for model in models]
+    reach, budget = max((max(flops / high, low / flops), flops) for flops in budgets)
+    if round(reach, 6) > law.far:
         measured = scientific(low) if high < 1.2 * low else span(low, high, scientific)
         yield Finding(
             "far-extrapolation",
@@ -30,8 +31,8 @@ def cautions(law: ScalingLaw, models: list[tuple[float, float]]) -> Iterator[Fin
             remedy="Check the forecast with a run between the measured budgets and this one.",
             evidence={"times": reach},
         )
-    flops, params = models[-1]
-    best, ratio = law.best_size(flops), flops / law.cost_at(flops) / params**2
+    params, tokens = models[-1]
+    best, ratio = law.best_size(budgets[-1]), tokens / params
     off = max(params / best, best / params)
     if off > FAR_FROM_OPTIMUM and law.ratio_reach(ratio) > NEAR_A_MEASURED_RATIO:
         yield Finding(
@@ -49,7 +50,7 @@ def cautions(law: ScalingLaw, models: list[tuple[float, float]]) -> Iterator[Fin
 def departure(forecast: Prediction, measured: ScalingLaw, method: str) -> Iterator[Finding]:
     """Where a compute-optimal forecast and the law through the measured optima disagree."""
     flops = forecast.flops.value
-    size, loss = measured.params_law.at(flops), measured.loss_law.at(flops)
+    size, loss = Estimate.of_log_draws(measured.log_best_sizes(flops)), measured.loss_law.at(flops)
 
     def apart(own: Estimate, other: Estimate) -> bool:
         return own.low < own.high and not (own.covers(other.value) and other.covers(own.value))

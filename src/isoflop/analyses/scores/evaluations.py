@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from isoflop.analyses.fit.methods import finished_runs
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import finished_runs
 from isoflop.points.curves import smoothed
 from isoflop.points.gather import CHECKPOINTS, SAME_LENGTH
 from isoflop.points.points import Points

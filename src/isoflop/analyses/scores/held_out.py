@@ -8,7 +8,7 @@ import numpy as np
 from isoflop.analyses.scores.metric import Metric
 from isoflop.analyses.scores.scorer import Scorer
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,7 @@ def held_out(scorer: Scorer, cut: float, general: ScalingLaw, most: int) -> list
             Outcome(
                 float(flops[run]),
                 float(params[run]),
-                metric.at(
-                    general, general.cost_at(flops[run]) * params[run] * tokens[run], params[run]
-                ),
+                metric.at(general, params[run], tokens[run]),
                 float(measured[run]),
             )
             for run in np.flatnonzero((flops > cut) & ~np.isnan(measured))[-most:]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import expit, log_ndtr, ndtri_exp
 
 from isoflop.laws.engine.objective import TAILS
-from isoflop.laws.estimate import Draws, Floats, student
-from isoflop.laws.forecaster import DRAWS, DRIFT_TAILS
+from isoflop.laws.estimate import DRAWS, Draws, Floats, student
+from isoflop.laws.forecaster import DRIFT_TAILS
 
 USUAL_CHANCES = (0, 1 / 5, 1 / 4, 1 / 3, 1 / 2)
 # Mean, width and weight. Answers are never quite balanced, so a floor lies only near its nominal

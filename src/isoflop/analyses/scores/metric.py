@@ -9,7 +9,7 @@ import numpy as np
 from isoflop.analyses.scores.link import Link
 from isoflop.analyses.scores.names import Kind, chosen
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import OptionError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -37,10 +37,8 @@ class Path:
     """None for the study's own loss, which the fit forecasts."""
     link: Link | None = None
 
-    def draws(self, general: ScalingLaw, flops: float, params: float) -> Floats:
-        # A metric that only some runs have may count FLOPs a little differently.
-        law = self.law or general
-        loss = law.loss(flops * law.cost_at(flops) / general.cost_at(flops), params)
+    def draws(self, general: ScalingLaw, params: float, tokens: float) -> Floats:
+        loss = (self.law or general).loss_of(params, tokens)
         return self.link.draws(loss) if self.link else loss
 
 
@@ -61,9 +59,9 @@ class Metric:
     def is_score(self) -> bool:
         return self.kind in ("accuracy", "error")
 
-    def at(self, general: ScalingLaw, flops: float, params: float) -> Estimate:
+    def at(self, general: ScalingLaw, params: float, tokens: float) -> Estimate:
         """In the column's own unit. `general` forecasts the study's loss."""
-        draws = [path.draws(general, flops, params) for path in self.paths]
+        draws = [path.draws(general, params, tokens) for path in self.paths]
         if not self.is_score:
             loss = Estimate.of_draws(draws[0])
             return loss.map(lambda x: np.exp(min(x, 700))) if self.kind == "perplexity" else loss

@@ -7,15 +7,16 @@ from functools import cache
 
 import numpy as np
 
+from isoflop.analyses.fit.methods import MIN_RUNS, inferred
 from isoflop.analyses.scores.evaluations import Evaluations
 from isoflop.analyses.scores.link import USUAL_CHANCES, fit_link
 from isoflop.analyses.scores.metric import Doubt, Metric, Path
 from isoflop.analyses.scores.names import Kind, chosen, own_loss
 from isoflop.analyses.scores.readings import Reading, read_metric
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import MIN_RUNS, fit_forecaster, infer
-from isoflop.laws.law import ScalingLaw
+from isoflop.laws.forecaster import fit_forecaster
 from isoflop.laws.priors import Priors
+from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.units import plural
@@ -130,7 +131,9 @@ class Scorer:
         runs = self.evaluations.finished.assign(loss=self.evaluations.finals(loss))
         runs = runs[runs["loss"].notna()]
         _check_enough(len(runs))
-        return fit_forecaster(runs, infer(runs, self.priors), self.priors, noise=0, seed=self.seed)
+        return fit_forecaster(
+            runs, inferred(runs, self.priors), self.priors, noise=0, seed=self.seed
+        )
 
     def _linked(self, reading: Reading, path: Path, losses: Floats) -> Path:
         loss, score, share = self.evaluations.pairs(losses, reading.fitted)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from isoflop.laws.estimate import Draws, Floats
-from isoflop.laws.porian.loss_law import LossLaw
 from isoflop.laws.porian.optima import Optimum
+from isoflop.laws.power import LossLaw
 
 # Sizes within this log distance of the minimum measure its curvature.
 REACH = 1.1
@@ -21,35 +21,13 @@ _CURVATURES = (0.05, 10)
 @dataclass(frozen=True, eq=False)
 class IsoflopCurve:
     curvature: Draws
-    exponent: float | Draws
-
-    def _powers(self) -> tuple[Floats, Floats, Floats]:
-        a = np.clip(np.atleast_1d(self.exponent), 0.05, 0.95)
-        return a, self.curvature * (1 - a), self.curvature * a
+    exponent: float
 
     def log_waste(self, offset: float | Floats) -> Floats:
         """log(compute spent ÷ the best size's compute for the same loss), for each draw."""
-        a, alpha, beta = self._powers()
+        a = np.clip(self.exponent, 0.05, 0.95)
+        alpha, beta = self.curvature * (1 - a), self.curvature * a
         return np.logaddexp(np.log(a) - alpha * offset, np.log(1 - a) + beta * offset) / (alpha * a)
-
-    def offsets_within(self, waste: float) -> tuple[float, float]:
-        """The log size offsets at which the estimate wastes this share of compute."""
-        offsets = np.linspace(0, 5, 201)
-        best = IsoflopCurve(self.curvature[:1], np.atleast_1d(self.exponent)[:1])
-        low, high = (
-            np.interp(np.log1p(waste), best.log_waste(side * offsets), offsets) for side in (-1, 1)
-        )
-        return -float(low), float(high)
-
-    def equal_loss_tokens(self, offset: float | Floats) -> Floats:
-        """log(tokens ÷ the best size's tokens) for the same loss; infinite if none suffice."""
-        a, alpha, beta = self._powers()
-        room = (1 - a * np.exp(np.minimum(-alpha * offset, 50))) / (1 - a)
-        return np.where(room > 0, -np.log(np.maximum(room, 1e-300)) / beta, np.inf)
-
-    def mirrored(self) -> "IsoflopCurve":
-        """With the roles of size and tokens exchanged."""
-        return IsoflopCurve(self.curvature, 1 - self.exponent)
 
 
 def measure_curve(
@@ -61,7 +39,7 @@ def measure_curve(
         offsets = np.log(optimum.curve.params) - np.log(optimum.params.value)
         near = np.abs(offsets) <= max(REACH, np.sort(np.abs(offsets))[2])
         bend = 2 * np.polyfit(offsets[near], np.array(optimum.curve.loss)[near], 2)[0]
-        gain = -loss_law.excess.slope[0] * (loss_law.draws(optimum.flops)[0] - loss_law.floor[0])
+        gain = -loss_law.excess.slope[0] * np.exp(loss_law.excess.line(np.log(optimum.flops)))
         curvatures.append(bend / max(gain, 1e-9))
     logs = np.log(np.clip(curvatures, *_CURVATURES))
     normal = np.random.default_rng([seed, 3]).standard_normal(len(loss_law.floor) - 1)

@@ -5,8 +5,6 @@ slope is a random walk in log compute. How large scatter and bend are is unknown
 average over what the residuals allow.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from isoflop.laws.estimate import Floats
@@ -119,7 +117,7 @@ def surface_spread(
 
 def calibrated_line(
     x: Floats, y: Floats, noisy: Floats, weights: Floats, spacing: float, seed: int
-) -> PowerLaw:
+) -> tuple[PowerLaw, Spread]:
     """The weighted line through `y`. `noisy` has a row of noisy copies for each optimum."""
     rng = np.random.default_rng([seed, 1])
     draws = noisy.shape[1]
@@ -131,4 +129,4 @@ def calibrated_line(
     errors = noise + scatter * rng.standard_normal(noisy.shape)
     line = weighted_line(x, np.column_stack([y, y[:, None] + errors]), weights)
     spread = Spread.of(x, _measuring(errors, rng), bend * rng.standard_normal(draws))
-    return replace(line, spread=spread)
+    return line, spread

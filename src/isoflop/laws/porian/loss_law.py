@@ -1,103 +1,18 @@
-"""The best loss at each budget: L(C) = E + L₀·C^(−ℓ) (paper, appendix I)."""
+"""Fitting L(C) = E + L₀·C^(−ℓ) to the best losses (paper, appendix I)."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from isoflop.laws.engine.objective import Objective, Values
 from isoflop.laws.engine.solver import minimise
-from isoflop.laws.estimate import Draws, Estimate, Floats
+from isoflop.laws.estimate import REFITS, Floats
 from isoflop.laws.porian.intervals import loss_errors
-from isoflop.laws.power import Drift, PowerLaw, Spread, sum_of_powers
-from isoflop.messages.units import number
+from isoflop.laws.power import Extrapolation, LossLaw, PowerLaw, sum_of_powers
 
-DRAWS = 200
 MIN_CHECK_BUDGETS = 6
 # The fit starts from floors at these shares of the lowest loss.
 _FLOOR_SHARES = (0.3, 0.6, 0.9)
-
-
-@dataclass(frozen=True)
-class Extrapolation:
-    """The law of the lower two thirds of the budgets, tried on the largest."""
-
-    fitted_to_flops: float
-    flops: float
-    forecast: float
-    measured: float
-    gain: float
-    """How much the measured loss fell between the two budgets."""
-
-
-@dataclass(frozen=True, eq=False)
-class LossLaw:
-    floor: Draws
-    excess: PowerLaw
-    check: Extrapolation | None = None
-    spread: Spread | Drift | None = None
-
-    @property
-    def irreducible(self) -> Estimate:
-        return Estimate.of_draws(self.floor)
-
-    @property
-    def exponent(self) -> Estimate:
-        return self.excess.exponent.map(lambda slope: -slope)
-
-    @property
-    def coefficient(self) -> Estimate:
-        return self.excess.coefficient
-
-    @property
-    def identified(self) -> bool:
-        """Whether the data pin the floor down to a factor of two."""
-        floor = self.irreducible
-        return floor.low > 0.5 * floor.high and floor.value > 0.01
-
-    def scatter(self, flops: float) -> Floats:
-        """The factor by which a measured loss may lie off each draw's curve."""
-        return (
-            np.exp(np.clip(self.spread.draws(np.log(flops)), -5, 5))
-            if self.spread
-            else np.ones(len(self.floor))
-        )
-
-    def draws(self, flops: float, useful_share: float | Floats = 1.0) -> Floats:
-        """The loss, if only a share of the compute is as useful as at the best size."""
-        log_excess = self.excess.log_draws(flops) + self.excess.slope * np.log(useful_share)
-        return (self.floor + np.exp(np.minimum(log_excess, 100))) * self.scatter(flops)
-
-    def log_flops_for(self, loss: float, near: float | None = None) -> Floats:
-        """The log compute that reaches a loss; infinite for a draw whose floor lies above it."""
-        excess = loss / (self.scatter(near) if near else 1) - self.floor
-        slope = np.minimum(self.excess.slope, -1e-6)
-        log_flops = (
-            self.excess.centre + (np.log(np.maximum(excess, 1e-300)) - self.excess.level) / slope
-        )
-        return np.where(excess > 0, log_flops, np.inf)
-
-    def at(self, flops: float) -> Estimate:
-        return Estimate.of_draws(self.draws(flops))
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "irreducible": asdict(self.irreducible),
-            "exponent": asdict(self.exponent),
-            "coefficient": asdict(self.coefficient),
-            "identified": self.identified,
-            "check": self.check and asdict(self.check),
-        }
-
-    def formulas(self) -> tuple[str, str]:
-        caution = "" if self.identified else ", not identified"
-        return (
-            f"L* = E + {number(self.coefficient.value, 4)} · C^−ℓ with ℓ = {self.exponent.text()}",
-            f"E = {self.irreducible.text()}{caution}",
-        )
-
-    def __str__(self) -> str:
-        return " and ".join(self.formulas())
 
 
 def fit_loss_law(
@@ -122,7 +37,7 @@ def fit_loss_law(
         theta[rows][np.argmin(loss[rows])] for rows in np.split(np.arange(len(theta)), 2)
     )
 
-    targets, spread = log_loss_draws[:, :DRAWS].T, None
+    targets, spread = log_loss_draws[:, :REFITS].T, None
     if seed is not None:
         fitted, tangents = law.linearised(best, runs)
         errors, spread = loss_errors(np.log(flops), log_loss, fitted, tangents.T, targets.T, seed)

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
-from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.estimate import DRAWS, Estimate, Floats
 from isoflop.laws.porian.locate import Locator
-from isoflop.messages.units import plural
 from isoflop.points.budgets import MIN_SIZES
 from isoflop.points.noise import Noise
 from isoflop.points.points import Points
 
-DRAWS = 1000
 STD_FLOOR = 0.33  # of the mean log spacing of the sizes
 
 
@@ -27,7 +25,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Optimum:
-    """One budget's best size. If it is not `used`: its best measured point, and a `reason`."""
+    """One budget's best size. If it is not `used`: its best measured point, and a `reason`.
+
+    The reason is a code here, which a fit puts into words.
+    """
 
     flops: float
     params: Estimate
@@ -107,19 +108,18 @@ def _optimum(
         return unused, x[:0], x[:0], x[:0]
 
     if minima is None:
-        return dropped(f"only {plural(len(x), 'size')}; {MIN_SIZES} are needed")
+        return dropped("few-sizes")
     sizes, lowest = minima
     inside = (sizes > x[0]) & (sizes < x[-1])
     one_sided = best in (0, len(x) - 1)
     if np.isnan(sizes[0]) and not one_sided:
-        return dropped("the curve has no minimum that this method can find")
+        return dropped("no-minimum")
     if not inside[0] or (one_sided and not allow_one_sided):
         is_low = best == 0 if one_sided else sizes[0] <= x[0]
-        side, remedy = ("smallest", "smaller") if is_low else ("largest", "larger")
-        return dropped(f"the minimum is at the {side} size; add a {remedy} one")
+        return dropped("at-smallest" if is_low else "at-largest")
     kept = 1 + np.flatnonzero(inside[1:])
     if len(kept) < DRAWS / 2:
-        return dropped("within the noise, the minimum could be at an end")
+        return dropped("within-noise")
 
     log_std = max(sizes[kept].std(), STD_FLOOR * np.ptp(x) / (len(x) - 1)) * DRAWS / len(kept)
     params = Estimate.of(np.median(sizes[kept]), sizes[kept]).map(np.exp)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
-from isoflop.laws.porian.minimum import akima_minimum
+from isoflop.laws.porian.locate import akima_minimum
 from isoflop.laws.priors import TOKENS_PER_PARAM
 from isoflop.points.budgets import MIN_SIZES, open_side
 
