@@ -1,6 +1,5 @@
 """The engine against SciPy and closed forms."""
 
-from isoflop.laws.engine.search import lowest, root
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +9,7 @@ from scipy.optimize import minimize as scipy_minimise
 from simulation import finals
 
 from isoflop.laws.engine.objective import HUBER, SQUARES, STUDENT, Law, Objective, Parameter
+from isoflop.laws.engine.search import lowest, root
 from isoflop.laws.engine.solver import minimise
 from isoflop.laws.forecaster import infer
 from isoflop.laws.priors import LEARNED

@@ -233,12 +233,12 @@ class Fit(Answer):
         }
 
     def headline(self) -> str:
-        """The law in plain words."""
-        top = self.law.flops_range[1]
-        growth = self.exponent.map(lambda a: 10.0 ** min(a, 300))
+        """The law that forecasts follow, in plain words."""
+        law, top = self.forecaster, self.flops_range[1]
+        growth = law.exponent.map(lambda a: 10.0 ** min(a, 300))
         split = (
             f"the compute is best spent on {growth.text(factor)} the parameters and "
-            f"{factor(10.0 ** min(self.tokens_exponent.value, 300))} the tokens."
+            f"{factor(10.0 ** min(1 - law.exponent.value, 300))} the tokens."
         )
         codes = {finding.code for finding in self.findings}
         if "size-not-measured" in codes:
@@ -249,37 +249,37 @@ class Fit(Answer):
         lead = "Judging mostly by other studies, ten" if "trend-not-measured" in codes else "Ten"
         return (
             f"{lead} times {split} At {scientific(top)} FLOPs, the law's largest budget, the best "
-            f"model has {count(self.law.best_size(top))} parameters and a loss of "
-            f"{decimals(self.law.best_loss(top)[0])} {in_words(self.loss_unit)}."
+            f"model has {count(law.best_size(top))} parameters and a loss of "
+            f"{decimals(law.best_loss(top)[0])} {in_words(self.loss_unit)}."
         )
 
     def formulas(self) -> list[tuple[str, str]]:
         """Each with what it gives. C is FLOPs, N parameters and D tokens."""
-        size = f"N* = {number(self.coefficient.value, 4)} · C^a with a = {self.exponent.text()}"
-        surface = [("any model", str(self.law.surface))] if self.law.surface else []
-        law = self.loss_law
+        coefficient, exponent = self.forecaster.coefficient.value, self.forecaster.exponent
+        size = f"N* = {number(coefficient, 4)} · C^a with a = {exponent.text()}"
+        surface = [("any model", str(self.forecaster.surface))] if self.forecaster.surface else []
+        law = self.forecaster.loss_law
         loss = f"L* = E + {number(law.coefficient.value, 4)} · C^−ℓ with ℓ = {law.exponent.text()}"
         floor = f"E = {law.irreducible.text()}{'' if law.identified else ', not identified'}"
         return [("best size", size), ("its loss", loss), ("its floor", floor), *surface]
 
     def trust(self) -> list[str]:
         """What the law rests on, in sentences."""
-        basis = (
-            f"a surface through the runs (method {self.method})"
-            if self.law.surface
-            else f"the minima of {plural(len(self.used_optima), 'budget')}"
-        )
-        lines = [
-            f"The law follows {basis}, with R² {decimals(self.r2)}. The runs cost "
-            f"{scientific(self.cost_flops)} FLOPs."
-        ]
+        minima = f"the minima of {plural(len(self.used_optima), 'budget')}"
+        fit, cost = f"R² {decimals(self.r2)}", f"The runs cost {scientific(self.cost_flops)} FLOPs."
+        if self._has_two_laws:
+            lines = [
+                f"The law follows a surface through all runs, fitted to the largest. {cost}",
+                f"As a check, the paper's line through {minima}, which weighs them alike, has "
+                f"a = {self.exponent.text()} and {fit}.",
+            ]
+        else:
+            surface = f"a surface through the runs (method {self.method})"
+            lines = [
+                f"The law follows {surface if self.law.surface else minima}, with {fit}. {cost}"
+            ]
         if not self.law.surface:
             lines.append(f"The noise of a loss is {self.noise.text()}.")
-        if self._has_two_laws:
-            lines.append(
-                "Forecasts follow a surface through all runs, which near the largest has "
-                f"a = {self.forecaster.exponent.text()}."
-            )
         if ideal := self.ideal_tuning:
             lines.append(
                 f"With ideal tuning a = {ideal.exponent.text()}, against "
@@ -300,8 +300,9 @@ class Fit(Answer):
         ]
         parts = [wrap(self.headline())]
         if rows:
-            parts.append(columns([("FLOPs", "best size", "tokens", "per param", "loss"), *rows]))
-        symbols = "C FLOPs, N parameters and D tokens" if self.law.surface else "C FLOPs"
+            table = columns([("FLOPs", "best size", "tokens", "per param", "loss"), *rows])
+            parts.append(f"Measured at each budget:\n{table}")
+        symbols = "C FLOPs, N parameters and D tokens" if self.forecaster.surface else "C FLOPs"
         parts.append(f"In formulas, for {symbols}:\n{columns(self.formulas())}")
         if self.metrics:
             parts.append(f"Metrics:\n{columns((m.name, m.basis) for m in self.metrics)}")
