@@ -1,16 +1,15 @@
 """The runs that would narrow the forecast of the best size most, for their cost."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.fit.methods import finished_runs, inference_of, inferred
+from isoflop.analyses.fit.estimator import Estimator
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.forecaster import Inference, fit_forecaster
-from isoflop.laws.priors import Priors
+from isoflop.laws.forecaster import Inference
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import OptionError
@@ -18,8 +17,10 @@ from isoflop.messages.layout import columns, wrap
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, number, scientific
 from isoflop.points.budgets import LADDER_RATIO, MIN_SIZES, open_side
+from isoflop.points.gather import gather
+from isoflop.points.noise import estimate_noise
 from isoflop.points.points import Points
-from isoflop.runs.table import Scalar
+from isoflop.runs.table import RunTable, Scalar
 
 # The gain is stated for this many times the largest budget so far.
 TARGET_FACTOR = 10
@@ -91,47 +92,39 @@ class Suggestion(Answer):
 class Planner:
     """Weighs possible runs by the forecaster's own information about the best size."""
 
-    runs: pd.DataFrame
     inference: Inference
     law: ScalingLaw
-    priors: Priors
 
-    @classmethod
-    def of(cls, runs: Points, law: ScalingLaw, priors: Priors) -> "Planner":
-        return cls(finished_runs(runs), inference_of(runs, priors), law, priors)
+    @property
+    def runs(self) -> pd.DataFrame:
+        return self.inference.runs
 
     def target(self, flops: float) -> float:
         return max(flops, TARGET_FACTOR * self.law.flops_range[1])
 
-    def variance(self, flops: float, sizes: Floats, target: float) -> float:
-        """Of the log best size at `target`, once these sizes are trained with `flops` each."""
-        product, aim = (
-            c / self.law.cost.flops(self.law.best_size(c), 1 / self.law.best_size(c))
-            for c in (flops, target)
-        )
-        beyond = np.log(aim) - max(np.log(product), self.inference.coupled.log_top)
-        drift = np.hypot(self.priors.size_error, self.priors.size_drift * beyond)
-        added = {"log_params": np.log(sizes), "log_tokens": np.log(product / sizes)}
-        return float(self.inference.size_variance(added, np.log(aim)) + 3 * drift**2)
+    def variances(self, flops: float, sizes: Floats, target: float) -> Floats:
+        """Of the log best size at `target`, once a row of sizes is trained with `flops` each."""
+        budgets = np.log([flops, target])
+        best = self.law.central.frontier(budgets).log_params
+        products = best + self.law.cost.log_tokens(budgets, best)
+        return self.inference.size_variances(np.log(sizes), *products.tolist())
 
     def sizes(self, flops: float) -> Floats:
         """A smaller size, the forecast best one, and a larger one."""
-        options = [
-            self.law.best_size(flops) * np.array([1 / below, 1, above])
-            for below, above in product(FACTORS, repeat=2)
-        ]
-        return min(options, key=lambda sizes: self.variance(flops, sizes, self.target(flops)))
+        spreads = [(1 / below, 1, above) for below, above in product(FACTORS, repeat=2)]
+        options = self.law.best_size(flops) * np.array(spreads)
+        return options[self.variances(flops, options, self.target(flops)).argmin()]
 
     def best_budget(self) -> float:
         """Among the largest runs' budgets and the next, the most gain for all that is spent."""
         flops = self.runs["flops"].to_numpy(float)
         top, spent = flops.max(), flops.sum()
         distinct = np.unique(np.log(flops / top).round(1), return_index=True)[1]
-        before = self.variance(top / 2, np.empty(0), self.target(top))
+        (before,) = self.variances(top / 2, np.empty((1, 0)), self.target(top))
 
         def worth(budget: float) -> float:
             sizes = self.untried(budget, self.sizes(budget))
-            after = self.variance(budget, sizes, self.target(top))
+            (after,) = self.variances(budget, sizes[None], self.target(top))
             return float(np.log(before / after) / (spent + len(sizes) * budget))
 
         return float(max([*flops[distinct[-_RECENT_BUDGETS:]], 2 * top], key=worth))
@@ -144,7 +137,14 @@ class Planner:
         return sizes[~(np.abs(np.log(sizes)[:, None] - known) < 2 * SAME).any(axis=1)]
 
 
-def suggest_runs(planner: Planner, points: Points, flops: float | None, seed: int) -> Suggestion:
+def suggest_runs(table: RunTable, flops: float | None) -> Suggestion:
+    gathered, estimator = gather(table), Estimator()
+    inference = estimator.inference(gathered.runs, estimate_noise(gathered.budgets))
+    planner = Planner(inference, inference.law(estimator.seed))
+    return replace(_next_runs(planner, gathered.budgets, flops, estimator.seed), group=table.group)
+
+
+def _next_runs(planner: Planner, points: Points, flops: float | None, seed: int) -> Suggestion:
     law = planner.law
     if flops is None:
         # A single large run above a grid checks it, and is no budget that waits to be filled.
@@ -198,10 +198,8 @@ def _gain(planner: Planner, runs: tuple[NextRun, ...], seed: int) -> Gain:
     imagined = pd.DataFrame(
         [asdict(run) | {"loss": law.trend(run.params, run.tokens)[0]} for run in runs]
     )
-    rows = pd.concat([planner.runs, imagined])[["flops", "params", "tokens", "loss"]].astype(float)
-    then = fit_forecaster(
-        rows, inferred(rows, planner.priors), planner.priors, noise=law.scatter or 0, seed=seed
-    )
+    rows = pd.concat([planner.runs, imagined.assign(seeds=1)])
+    then = replace(planner.inference, runs=rows).law(seed)
     now, expected = (Estimate.of_log_draws(each.log_best_sizes(target)) for each in (law, then))
     # Only the width can be foreseen; the refit's centre moves with the weights alone.
     expected = expected.map(lambda size: size * now.value / expected.value)

@@ -18,7 +18,6 @@ from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning, excess_loss, observed_and_ideal
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.scores.scorer import Scorer
-from isoflop.analyses.suggest import Planner, Suggestion, suggest_runs
 from isoflop.api.options import Options, given
 from isoflop.api.provenance import Tracer
 from isoflop.checks import Audit, run_checks
@@ -110,13 +109,6 @@ class Analysis:
         runs = self.evidence.measured
         law = self.fit if len(runs.frame) >= MIN_RUNS else None
         return Contender(self.table, runs, self.evidence.estimator, law)
-
-
-def suggest(table: RunTable, flops: float | None) -> Suggestion:
-    evidence = Analysis(table, {}).evidence
-    points, runs, estimator = evidence.points, evidence.measured, evidence.estimator
-    planner = Planner.of(runs, estimator.fit(points, runs).forecaster, estimator.priors)
-    return replace(suggest_runs(planner, points, flops, estimator.seed), group=table.group)
 
 
 def audit(table: RunTable, options: Options) -> Audit:

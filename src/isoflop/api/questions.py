@@ -19,7 +19,7 @@ from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.predict.question import Amount, Amounts
 from isoflop.analyses.predict.result import Prediction
-from isoflop.analyses.suggest import Suggestion
+from isoflop.analyses.suggest import Suggestion, suggest_runs
 from isoflop.analyses.watch.result import Watch
 from isoflop.analyses.watch.watcher import watch_run
 from isoflop.api import experiment as analysis
@@ -250,7 +250,7 @@ def suggest(
     `flops` is the budget to measure; by default isoflop chooses it.
     """
     budget = None if flops is None else parse_positive(flops, option("flops"))
-    verb = partial(analysis.suggest, flops=budget)
+    verb = partial(suggest_runs, flops=budget)
     return for_each_group(runs, by, options, verb, known=Reading)
 
 

@@ -20,8 +20,9 @@ from isoflop.laws.porian.cost import Accuracy
 from isoflop.laws.porian.curve import IsoflopCurve
 from isoflop.laws.porian.law import MinimaLaw
 from isoflop.laws.porian.optima import Curve, Optimum
-from isoflop.laws.power import Drift, Extrapolation, LossLaw, PowerLaw, Spread
+from isoflop.laws.power import Drift, Extrapolation, LossLaw, PowerLaw, Spread, Walk
 from isoflop.laws.surface import Surface, SurfaceLaw
+from isoflop.laws.terms import TERMS
 from isoflop.messages.findings import Finding, NotChecked
 from isoflop.points.noise import Noise
 from isoflop.storage import fit_schema
@@ -36,9 +37,10 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
             *(Estimate, Finding, NotChecked, Spread, Drift, PowerLaw, Extrapolation, LossLaw),
             *(IsoflopCurve, Surface, TokenCost, Curve, Optimum, Accuracy, Shape, Noise, HparamLaw),
             *(BestSetting, FixedBeta2, Hparams, IdealTuning, Link, Path, Metric, ShownRun, Source),
-            Provenance,
+            *(Provenance, Walk),
         )
     },
+    "Term": lambda name: TERMS[name],
     "MinimaLaw": lambda kind, params_law, loss_law, **rest: MinimaLaw(
         sizes=params_law, losses=loss_law, **rest
     ),

@@ -31,6 +31,8 @@ CHECKS = (
     trend.bending_trend,
     trend.estimators_disagree,
     trend.poor_surface,
+    trend.misses_own_runs,
+    trend.not_converged,
     trend.loss_law_misses,
     trend.final_check,
     trend.floor_not_identified,

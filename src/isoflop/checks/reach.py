@@ -60,7 +60,8 @@ def size_not_measured(evidence: Evidence) -> Finding | None:
     params, tokens = (rows[role].to_numpy(float) for role in ("params", "tokens"))
     if not (reason := _why_unmeasured(params, tokens, law)):
         return None
-    planner = Planner.of(evidence.measured, law, evidence.estimator.priors)
+    assert evidence.fit
+    planner = Planner(evidence.estimator.inference(evidence.measured, evidence.fit.noise), law)
     flops = planner.best_budget()
     sizes = planner.untried(flops, planner.sizes(flops))
     runs = " and ".join(

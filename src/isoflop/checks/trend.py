@@ -16,7 +16,7 @@ from isoflop.laws.porian.locate import LOCATORS
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
-from isoflop.messages.units import count, decimals, percent, scientific
+from isoflop.messages.units import count, decimals, number, percent, scientific
 from isoflop.runs.table import has
 
 # Exponents that differ by this much part by a factor of 1.6 over four decades of compute.
@@ -27,6 +27,8 @@ POOR_R2 = 0.99
 POOR_SCATTER = 0.02
 # The loss law misses when it is off by this share of the improvement that it had to forecast.
 MISSED_SHARE = 0.15
+# No whole public study of language models misses its own top by this many times the usual.
+MOST_SURPRISE = 4
 
 
 def implausible_exponent(evidence: Evidence) -> Finding | None:
@@ -142,6 +144,32 @@ def poor_surface(evidence: Evidence) -> Finding | None:
     )
 
 
+def misses_own_runs(evidence: Evidence) -> Finding | None:
+    if not evidence.fit or (surprise := evidence.fit.forecaster.surprise or 0) <= MOST_SURPRISE:
+        return None
+    return Finding(
+        "misses-own-runs",
+        "warning",
+        "This study cannot forecast itself: its smaller runs miss its largest by "
+        f"{number(surprise, 2)} times as much as is usual.",
+        "The intervals are widened for that, but the law may not be of the assumed form.",
+        "Look at the misses with `isoflop backtest`, and for what changes with scale.",
+        {"surprise": surprise},
+    )
+
+
+def not_converged(evidence: Evidence) -> Finding | None:
+    if not evidence.fit or evidence.fit.forecaster.converged:
+        return None
+    return Finding(
+        "not-converged",
+        "warning",
+        "The search for the law that fits best did not come to rest.",
+        "Forecasts may be off by more than their intervals show.",
+        f"Look for unsound runs in the report, and leave them out with {option('where')}.",
+    )
+
+
 def loss_law_misses(evidence: Evidence) -> Finding | None:
     if not (fit := evidence.fit) or not (check := fit.loss_law.check):
         return None
@@ -191,9 +219,9 @@ def final_check(evidence: Evidence) -> Finding | None:
 
 
 def floor_not_identified(evidence: Evidence) -> Finding | None:
-    if not evidence.fit or evidence.fit.loss_law.identified:
+    if not evidence.fit or evidence.fit.forecaster.loss_law.identified:
         return None
-    floor = evidence.fit.loss_law.irreducible
+    floor = evidence.fit.forecaster.loss_law.irreducible
     return Finding(
         "floor-not-identified",
         "info",

@@ -1,8 +1,10 @@
-"""The coupled surface L = E + (A/N^α + B/D^β)^k, in the six numbers that studies have in common.
+"""The forecaster's law: the surface L = E + (A/N^α + B/D^β)^k, with its terms.
 
-At the largest run's compute, they are the log of the best loss, the log of the loss exponent ℓ, the
-logit of the loss's reducible share, the best log tokens per parameter, the logit of the size
-exponent a, and log(α + β). Each is nearly independent of the others, so each can have a prior.
+Its parameters are six numbers that studies have in common, all at a study's top: the log of the
+best loss; the log of its slope s in log compute; the log of the rate r at which that slope decays,
+over √s; the best log tokens per parameter; the logit of the size exponent a; and log(α + β). The
+loss exponent is then ℓ = s + r, and s/ℓ is the share of the loss above the floor. Each is nearly
+independent of the others, so each can have a prior.
 """
 
 from dataclasses import dataclass
@@ -14,54 +16,53 @@ from isoflop.laws.engine.objective import Law, Parameter, Values
 from isoflop.laws.estimate import Floats
 from isoflop.laws.priors import SIZE_EXPONENT, TOKENS_PER_PARAM, Priors
 from isoflop.laws.surface import Surface
+from isoflop.laws.terms.term import Term, effective
 
-# The reducible share depends on a study's scale, so its prior is only a hint (in logits).
-SHARE_WIDTH = 1.0
+# What a study's own runs say of the decay does not last, so this prior is a firm one.
+_DECAY_WIDTH = 0.25
 
 
 @dataclass(frozen=True)
 class Coupled:
     log_top: float
-    """log(N · D) of the largest run."""
+    """log(N · D) of the largest runs."""
+    terms: tuple[Term, ...]
 
-    def law(self, priors: Priors, level: float) -> Law:
+    def law(self, priors: Priors) -> Law:
         """The limits lie far outside anything measured, and keep every exponential finite."""
         parameters = {
-            "level": Parameter(level, 10, -30, 30),
-            "loss_exponent": Parameter(
-                np.log(priors.loss_exponent), priors.loss_exponent_width, *np.log([0.005, 3])
-            ),
-            "share": Parameter(logit(priors.reducible_share), SHARE_WIDTH, -7, 7),
+            "level": Parameter(),  # without a prior, so that the loss's unit does not matter
+            "slope": Parameter(np.log(priors.slope), priors.slope_width, -8, 1),
+            "decay": Parameter(np.log(priors.decay), _DECAY_WIDTH, -6, 1.5),
             "ratio": Parameter(np.log(TOKENS_PER_PARAM), priors.tokens_per_param_width, -10, 16),
             "exponent": Parameter(logit(SIZE_EXPONENT), priors.size_exponent_width, -3.5, 3.5),
-            "curvature": Parameter(
-                np.log(priors.curvature), priors.curvature_width, *np.log([0.05, 8])
-            ),
+            "curvature": Parameter(np.log(priors.curvature), priors.curvature_width, -3, 2.1),
         }
-        return Law(("log_params", "log_tokens"), parameters, self.log_loss)
+        columns = ["log_params", "log_tokens"]
+        for term in self.terms:
+            parameters |= term.parameters
+            columns += term.columns
+        return Law(tuple(columns), parameters, self.log_loss)
 
-    def scale(self, runs: Values) -> Floats:
-        """Log compute above the largest run's."""
-        return runs["log_params"] + runs["log_tokens"] - self.log_top
-
-    def waste(self, theta: Values, runs: Values) -> Floats:
+    def waste(self, theta: Values, log_params: Floats, log_tokens: Floats) -> Floats:
         """log(a run's compute ÷ the best size's compute for the same loss)."""
         a, curvature = expit(theta["exponent"]), np.exp(theta["curvature"])
-        ratio = runs["log_tokens"] - runs["log_params"]
-        offset = (theta["ratio"] + (1 - 2 * a) * self.scale(runs) - ratio) / 2
-        bent = np.clip(curvature * offset, -60, 60)
-        return (a * bent + np.log(a * np.exp(-bent) + (1 - a))) / (curvature * a * (1 - a))
+        best_ratio = theta["ratio"] + (1 - 2 * a) * (log_params + log_tokens - self.log_top)
+        offset = np.clip(curvature / 2 * (best_ratio - (log_tokens - log_params)), -60, 60)
+        return (a * offset + np.log(a * np.exp(-offset) + (1 - a))) / (curvature * a * (1 - a))
 
     def log_loss(self, theta: Values, runs: Values) -> Floats:
-        share = expit(theta["share"])
-        fall = np.exp(theta["loss_exponent"]) * (self.waste(theta, runs) - self.scale(runs))
-        return theta["level"] + np.log(1 - share + share * np.exp(np.minimum(fall, 60)))
+        size, tokens, penalty = effective(self.terms, theta, runs)
+        power, share = _fall(theta)
+        below = self.waste(theta, size, tokens) - (size + tokens - self.log_top)
+        relative = 1 - share + share * np.exp(np.minimum(power * below, 60))
+        return np.log(relative) + theta["level"] + penalty
 
     def surface(self, theta: Values) -> Surface:
         """The same in the usual terms."""
-        a, share, ratio = expit(theta["exponent"]), expit(theta["share"]), theta["ratio"]
+        (power, share), a, ratio = _fall(theta), expit(theta["exponent"]), theta["ratio"]
         alpha, beta = np.exp(theta["curvature"]) * (1 - a), np.exp(theta["curvature"]) * a
-        coupling = np.exp(theta["loss_exponent"]) / (alpha * a)
+        coupling = power / (alpha * a)
         inner = (theta["level"] + np.log(share)) / coupling
         return Surface(
             floor=np.exp(theta["level"]) * (1 - share),
@@ -71,3 +72,10 @@ class Coupled:
             data_power=beta,
             coupling=coupling,
         )
+
+
+def _fall(theta: Values) -> tuple[Floats, Floats]:
+    """The loss exponent, and the share of the loss above the floor."""
+    slope = np.exp(theta["slope"])
+    power = slope + np.exp(theta["decay"]) * np.sqrt(slope)
+    return power, slope / power

@@ -1,6 +1,8 @@
-"""The default forecaster: from any runs to a law whose intervals grow with the reach."""
+"""The default forecaster: the coupled law fitted to a study's top, and its drift beyond that."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,116 +10,175 @@ import pandas as pd
 from isoflop.laws.coupled import Coupled
 from isoflop.laws.engine.objective import Values
 from isoflop.laws.engine.posterior import Misfit, Posterior, find_mode
-from isoflop.laws.estimate import DRAWS, REFITS, Estimate, Floats, student
+from isoflop.laws.estimate import DRAWS, REFITS, Floats, student
 from isoflop.laws.flops import TokenCost
-from isoflop.laws.power import Drift, Spread
+from isoflop.laws.power import Walk
 from isoflop.laws.priors import Priors
-from isoflop.laws.scaling import ScalingLaw
 from isoflop.laws.surface import SurfaceLaw
+from isoflop.laws.terms import TERMS
+from isoflop.laws.terms.term import effective
 
-# Real trends stray with heavier tails than the runs within a study do.
+# Real trends stray with heavier tails than the runs within a study do. Their variance is then 3.
 DRIFT_TAILS = 3
-# Two laws are compared at this many times the largest run, a usual reach of a forecast.
-_COMPARED_AT = 10
-# No surface describes a whole study. A run counts half if it has half the largest run's compute, or
-# wastes half of its own, so that the fit is best where forecasts start from.
-HALVING = np.log(2)
-MISFIT = Misfit(typical=0.003, dof=4, fitted=3, most_independent=10)
-
-
-def _halved(distance: Floats) -> Floats:
-    return 1 / (1 + (distance / HALVING) ** 2)
+# One run's noise as a share of its loss, unless it is known.
+SEED_NOISE = 0.002
+# A measured best size is uncertain by a third of a step of √2, as Porian et al. assume.
+SIZE_ERROR = np.log(2) / 6 / np.sqrt(3)
+_MISFIT = Misfit(typical=0.0025, dof=4, fitted=3, most_independent=10)
+# No surface describes a whole study. A run counts half at half the top's compute, and half again if
+# its size wastes 30% of its own, so that the fit is best where forecasts start from.
+_HALF_SCALE, _HALF_WASTE = np.log(2), np.log(2) / 2
+# A run this far above all others does not move the top.
+_LONE = np.log(10)
+# A study forecasts its own top from 3 and 10 times less compute, give or take rounded budgets.
+_SELF_TESTS = np.log([3 / 1.1, 10 / 1.1])
+# Two tests are a noisy measure, so this share of the drift's variance is a usual study's.
+_USUAL_SHARE = 0.2
+# A study that misses by more than this many times the usual is in doubt about its best size too.
+_UNUSUAL = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    coupled: Coupled
-    posterior: Posterior
+    """What the runs say. Where they have the column `seeds`, a loss is the mean of so many."""
 
-    def size_variance(self, added: Values, log_product: float) -> float:
-        """Of the log best size at this log(N · D), once the `added` runs are trained too."""
-        coupled, posterior = self.coupled, self.posterior
-        law, mode = posterior.objective.law, posterior.mode
-        known, scale = coupled.scale(posterior.objective.runs), coupled.scale(added)
-        top, theta = scale.max(initial=0), law.named(mode)
-        weights = _halved(scale - top) * _halved(coupled.waste(theta, added))
-        jacobian = law.linearised(mode, added)[1]
-        information = posterior.information(_halved(known - top) / _halved(known))
-        information += jacobian * weights @ jacobian.T * posterior.unit_precision
-        surface = coupled.surface(law.named(mode + 1e-6 * np.eye(len(mode) + 1, len(mode), -1)))
-        sizes = surface.log_best_size(np.array(log_product))
-        gradient = (sizes[1:] - sizes[0]) / 1e-6
-        return float(gradient @ np.linalg.solve(information, gradient))
+    runs: pd.DataFrame
+    priors: Priors
+    noise: Callable[[Floats], Floats] | None = None
+    """The standard deviation of one seed at a loss, if it is known."""
+
+    def _share(self, loss: Floats) -> Floats:
+        return self.noise(loss) / loss if self.noise else np.full_like(loss, SEED_NOISE)
+
+    @cached_property
+    def _columns(self) -> dict[str, Floats]:
+        params, tokens, loss = self.runs[["params", "tokens", "loss"]].to_numpy(float).T
+        return {
+            "log_params": np.log(params),
+            "log_tokens": np.log(tokens),
+            "log_product": np.log(params) + np.log(tokens),
+            "log_loss": np.log(loss),
+            "variance": self._share(loss) ** 2 / np.asarray(self.runs.get("seeds", 1), float),
+        }
+
+    @cached_property
+    def _fitted(self) -> tuple[Coupled, Posterior]:
+        return _fit(self._columns, self.priors)
+
+    @property
+    def posterior(self) -> Posterior:
+        return self._fitted[1]
+
+    @property
+    def log_top(self) -> float:
+        return self._fitted[0].log_top
+
+    @cached_property
+    def miss(self) -> float | None:
+        """Of the top runs, by fits to the smaller ones, for each factor of e in reach."""
+        runs, product, squares = self._columns, self._columns["log_product"], []
+        cuts = {shown.sum(): shown for shown in product <= self.log_top - _SELF_TESTS[:, None]}
+        for shown in (shown for count, shown in cuts.items() if count >= 2):
+            early = _fit({name: values[shown] for name, values in runs.items()}, self.priors)[1]
+            known = {**early.objective.runs, **runs}
+            errors = runs["log_loss"] - early.objective.law(early.mode, known)
+            weights = self.posterior.precisions[0] * (~shown & (product <= self.log_top))
+            squares.append(weights @ errors**2 / (weights @ (product - product[shown].max()) ** 2))
+        return float(np.sqrt(np.mean(squares))) if squares else None
+
+    @property
+    def surprise(self) -> float | None:
+        """That miss over a usual study's. None if the runs are too few to test themselves."""
+        return None if self.miss is None else self.miss / self.priors.usual_miss
+
+    def law(self, seed: int) -> SurfaceLaw:
+        (coupled, posterior), runs, priors = self._fitted, self.runs, self.priors
+        rng = np.random.default_rng([seed, 6])
+        loss_errors, size_errors = (
+            np.append(0, student(DRIFT_TAILS, DRAWS, rng)) for _ in range(2)
+        )
+        # Few runs are quickly refitted, and leave the most to the priors' long tails.
+        refits = posterior.draws(DRAWS if len(runs) <= 16 else REFITS, rng)
+        theta = posterior.objective.law.named(
+            np.vstack([posterior.mode, np.resize(refits, (DRAWS, len(posterior.mode)))])
+        )
+        weights, one_seed = posterior.precisions[0], self._share(np.array(runs["loss"].min()))
+        scatter = float(np.sqrt(weights @ posterior.residuals**2 / weights.sum() + one_seed**2))
+
+        flops, ratio = runs["flops"].to_numpy(float), np.asarray(runs["tokens"] / runs["params"])
+        ends = float(f"{flops.min():.4g}"), float(f"{flops.max():.4g}")
+        first, last = np.log(ends).tolist()
+        surprise = 1 if self.surprise is None else self.surprise
+        walk = priors.loss_drift * np.sqrt(_USUAL_SHARE + (1 - _USUAL_SHARE) * surprise**2)
+        rate = priors.size_drift * max(surprise / _UNUSUAL, 1)
+        top = last - (self._columns["log_product"].max() - coupled.log_top)
+        return SurfaceLaw(
+            plain=coupled.surface(theta),
+            terms=coupled.terms,
+            term_draws={name: theta[name] for term in coupled.terms for name in term.parameters},
+            given=_extent(self._columns["log_product"]),
+            cost=TokenCost.of(runs),
+            flops_range=ends,
+            size_drift=Walk(first, top, size_errors, SIZE_ERROR, 0, rate),
+            loss_drift=Walk(first, last, loss_errors, scatter / np.sqrt(3), walk, 0),
+            tokens_per_param_range=(float(ratio.min()), float(ratio.max())),
+            scatter=scatter,
+            surprise=self.surprise,
+            converged=posterior.converged,
+        )
+
+    def size_variances(self, log_params: Floats, log_product: float, aim: float) -> Floats:
+        """Of the log best size where log(N · D) is `aim`, once a row of sizes is trained too."""
+        coupled, posterior = self._fitted
+        law, mode, sizes = posterior.objective.law, posterior.mode, log_params.ravel()
+        added = {**posterior.objective.runs, "log_params": sizes, "log_tokens": log_product - sizes}
+        top = max(log_product, coupled.log_top) if sizes.size else coupled.log_top
+        known = self._columns["log_product"]
+        distance = _discount(top - log_product) * _wasteful(coupled, law.named(mode), added)
+        root = law.linearised(mode, added)[1] / np.sqrt(
+            posterior.misfit_variance * distance
+            + self._share(np.array(self.runs["loss"].min())) ** 2
+        )
+        rows = root.reshape(len(mode), *log_params.shape).swapaxes(0, 1)
+        before = posterior.information(_discount(coupled.log_top - known) / _discount(top - known))
+        nudged = law.named(mode + 1e-6 * np.eye(len(mode) + 1, len(mode), -1))
+        best = coupled.surface(nudged).log_best_size(np.array(aim))
+        gradient = (best[1:] - best[0]) / 1e-6
+        drift = np.hypot(SIZE_ERROR, self.priors.size_drift * max(aim - top, 0))
+        return np.linalg.solve(before + rows @ rows.mT, gradient) @ gradient + 3 * drift**2
 
 
-def infer(runs: pd.DataFrame, priors: Priors) -> Inference:
-    params, tokens, loss = (runs[role].to_numpy(float) for role in ("params", "tokens", "loss"))
-    columns, log_loss = {"log_params": np.log(params), "log_tokens": np.log(tokens)}, np.log(loss)
-    coupled = Coupled(float((np.log(params) + np.log(tokens)).max()))
-    law, scale = coupled.law(priors, float(log_loss.min())), coupled.scale(columns)
+def _extent(log_product: Floats) -> dict[str, float]:
+    """The top is the largest run that has another within ten times its compute, if one has."""
+    ordered = np.sort(log_product)
+    supported = ordered[1:][np.diff(ordered) < _LONE]
+    top = supported[-1] if len(supported) else ordered[-1]
+    return {"log_bottom": float(ordered[0]), "log_top": float(top)}
+
+
+def _discount(below_the_top: Floats | float) -> Floats:
+    return 1 + (np.maximum(below_the_top, 0) / _HALF_SCALE) ** 2
+
+
+def _wasteful(coupled: Coupled, theta: Values, runs: Values) -> Floats:
+    size, tokens, _ = effective(coupled.terms, theta, runs)
+    return 1 + (coupled.waste(theta, size, tokens) / _HALF_WASTE) ** 2
+
+
+def _fit(runs: dict[str, Floats], priors: Priors) -> tuple[Coupled, Posterior]:
+    extent, log_loss = _extent(runs["log_product"]), runs["log_loss"]
+    coupled = Coupled(extent["log_top"], tuple(TERMS.values()))
+    law, below = coupled.law(priors), coupled.log_top - runs["log_product"]
+    known = runs | {name: np.array(value) for name, value in extent.items()}
+    columns = {name: known[name] for name in law.columns}
     start = law.table[0].copy()
-    start[0] += np.median((log_loss - law(start, columns))[scale > -2])
+    start[0] = np.median((log_loss - law(start, columns))[below < 2])
 
-    def weigh(theta: Values) -> Floats:
-        weights = _halved(scale) * _halved(coupled.waste(theta, columns))
-        return weights / weights.max()
+    def distance(theta: Values) -> Floats:
+        far = _discount(below) * _wasteful(coupled, theta, columns)
+        return np.maximum(far / far[below >= 0].min(), 1)
 
-    return Inference(coupled, find_mode(law, columns, log_loss, start, weigh, MISFIT))
-
-
-def fit_forecaster(
-    runs: pd.DataFrame, inference: Inference, priors: Priors, *, noise: float, seed: int
-) -> ScalingLaw:
-    """`noise` is the least that one run's log loss is known to have."""
-    rng = np.random.default_rng([seed, 6])
-    posterior = inference.posterior
-    scatter = max(posterior.scatter, noise)
-    # Few runs are quickly refitted, and leave the most to the priors' long tails.
-    refits = posterior.draws(scatter, int(np.clip(10 * DRAWS // len(runs), REFITS, DRAWS)), rng)
-    theta = np.vstack([posterior.mode, np.resize(refits, (DRAWS, len(posterior.mode)))])
-    flops, ratio = runs["flops"].to_numpy(float), (runs["tokens"] / runs["params"]).to_numpy(float)
-    first, last = (float(f"{end:.4g}") for end in (flops.min(), flops.max()))
-    law = SurfaceLaw(
-        plain=inference.coupled.surface(posterior.objective.law.named(theta)),
-        cost=TokenCost.of(runs),
-        flops_range=(first, last),
-        tokens_per_param_range=(float(ratio.min()), float(ratio.max())),
-        scatter=scatter,
-    )
-
-    def drift(error: float, shift: float, rate: float) -> Drift:
-        errors, rates = (np.append(0, student(DRIFT_TAILS, DRAWS, rng)) for _ in range(2))
-        # Error and shift share their draws, so that their scales add in squares.
-        added = np.hypot(error, shift) - error
-        return Drift(np.log(first), np.log(last), error * errors, added * errors, rate * rates)
-
-    slope = -law.loss_law.excess.slope[0] * (1 - law.floor[0] / law.best_loss(last)[0])
-    # Student's t with these tails has a variance of 3.
-    loss_drift = drift(scatter / np.sqrt(3), priors.loss_error, priors.loss_drift * slope)
-    size_drift = drift(priors.size_error, 0, priors.size_drift)
-    return replace(law, loss_drift=loss_drift, size_drift=size_drift)
-
-
-def in_view_of(law: ScalingLaw, other: ScalingLaw) -> ScalingLaw:
-    """The law with as much more drift as its intervals need to reach another law's forecasts.
-
-    Two estimators that read the same runs differently show that at least one form does not fit.
-    """
-    flops = _COMPARED_AT * law.flops_range[1]
-
-    def widened(drift: Spread | Drift | None, own: Floats, rival: Floats) -> Drift:
-        assert isinstance(drift, Drift)
-        forecast = Estimate.of_draws(own)
-        gap = abs(rival[0] - forecast.value)
-        room = abs((forecast.high if rival[0] > forecast.value else forecast.low) - forecast.value)
-        present = Estimate.of_draws(drift.rate).high * np.log(_COMPARED_AT)
-        lacking = max(gap**2 - room**2, 0)
-        return replace(drift, rate=drift.rate * np.sqrt(1 + lacking / present**2))
-
-    sizes = law.log_best_sizes(flops), other.log_best_sizes(flops)
-    losses = np.log(law.best_loss(flops)), np.log(other.best_loss(flops))
-    return replace(
-        law,
-        size_drift=widened(law.size_drift, *sizes),
-        loss_drift=widened(law.loss_drift, *losses),
+    noise = runs["variance"]
+    return coupled, find_mode(
+        law, columns, log_loss, start, misfit=_MISFIT, noise=noise, distance=distance
     )

@@ -40,7 +40,7 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """Like `Spread`, for a law that is fitted to its largest runs."""
+    """What the forecaster of a saved fit of format 2 has in the place of a `Walk`."""
 
     first: float
     last: float
@@ -54,6 +54,30 @@ class Drift:
     def draws(self, log_x: float) -> Floats:
         beyond = max(log_x - self.last, self.first - log_x, 0)
         return self.error + self.shift * min(beyond, 1) + self.rate * beyond
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Like `Spread`, for a law that is fitted to its largest runs. Its parts add in squares."""
+
+    first: float
+    last: float
+    unit: Draws
+    error: float
+    """Of any measurement."""
+    walk: float
+    """Of the law's level, which grows with the root of the distance beyond the runs."""
+    rate: float
+    """Of its slope there."""
+
+    def draws(self, log_x: float) -> Floats:
+        beyond = max(log_x - self.last, self.first - log_x, 0)
+        return self.unit * np.sqrt(
+            self.error**2 + self.walk**2 * beyond + (self.rate * beyond) ** 2
+        )
+
+
+Deviation = Spread | Drift | Walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +124,7 @@ class LossLaw:
     floor: Draws
     excess: PowerLaw
     check: Extrapolation | None = None
-    spread: Spread | Drift | None = None
+    spread: Deviation | None = None
 
     @property
     def irreducible(self) -> Estimate:

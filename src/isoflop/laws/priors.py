@@ -9,38 +9,39 @@ SIZE_EXPONENT = 0.5
 
 @dataclass(frozen=True)
 class Priors:
-    """Widths and errors are scales of Student's t, in natural logs unless said otherwise."""
+    """Widths and drifts are scales of Student's t, in natural logs unless said otherwise."""
 
-    loss_exponent: float
-    loss_exponent_width: float
-    curvature: float
-    """α + β, which sets how much a wrong size costs."""
-    curvature_width: float
-    reducible_share: float
-    """The share of the loss above the floor, at a study's largest budget."""
+    slope: float
+    """The share by which the best loss falls for a factor of e in compute."""
+    slope_width: float
+    decay: float
+    """The rate at which that slope decays, over the square root of the slope."""
     tokens_per_param_width: float
     size_exponent_width: float
     """In logits."""
-    loss_error: float
-    """How far the loss strays from the surface as soon as a run is larger than all before."""
+    curvature: float
+    """α + β, which sets how much a wrong size costs."""
+    curvature_width: float
+    usual_miss: float
+    """By how much a study misses its own largest runs, for each factor of e in reach."""
     loss_drift: float
-    """The share of the loss's slope by which that strays beyond the runs."""
-    size_error: float
-    size_drift: float
-    """How far the exponent of the best size strays beyond the runs."""
+    """How far a usual study's loss strays from its law, over the root of the log reach."""
+
+    @property
+    def size_drift(self) -> float:
+        """Beyond the runs, the size exponent strays by half its prior's width (4 logits to 1)."""
+        return self.size_exponent_width / 8
 
 
-# `python benchmarks/priors.py` derives these from twenty public scaling studies.
+# `python benchmarks/priors.py STUDIES` derives these from 33 public scaling studies.
 LEARNED = Priors(
-    loss_exponent=0.112,
-    loss_exponent_width=0.305,
-    curvature=1.14,
-    curvature_width=0.419,
-    reducible_share=0.338,
-    tokens_per_param_width=0.942,
-    size_exponent_width=0.312,
-    loss_error=0.007,
-    loss_drift=0.02,
-    size_error=0.0726,
-    size_drift=0.0314,
+    slope=0.0455,
+    slope_width=0.405,
+    decay=0.313,
+    tokens_per_param_width=1.21,
+    size_exponent_width=0.344,
+    curvature=1.18,
+    curvature_width=0.42,
+    usual_miss=0.00517,
+    loss_drift=0.00595,
 )

@@ -10,7 +10,7 @@ import numpy as np
 from isoflop.laws.engine.search import lowest, root
 from isoflop.laws.estimate import Estimate, Floats
 from isoflop.laws.flops import LOG_LIMITS, TokenCost
-from isoflop.laws.power import Drift, LossLaw, PowerLaw, Spread
+from isoflop.laws.power import Deviation, LossLaw, PowerLaw
 
 FAR = 100
 MOST_WASTE = 50
@@ -32,12 +32,15 @@ class ScalingLaw(ABC):
 
     cost: TokenCost
     flops_range: tuple[float, float]
-    size_drift: Spread | Drift | None = None
-    loss_drift: Spread | Drift | None = None
+    size_drift: Deviation | None = None
+    loss_drift: Deviation | None = None
     tokens_per_param_range: tuple[float, float] | None = None
     """Of the runs, if the law was fitted to all of them."""
     scatter: float | None = None
     """How far a large run lies from the law, as a share of its loss."""
+    surprise: float | None = None
+    """How many times a usual study's error its forecasts of its own largest runs have."""
+    converged: bool = True
 
     @property
     @abstractmethod
@@ -160,6 +163,8 @@ class ScalingLaw(ABC):
             "loss_law": self.loss_law.to_dict(),
             "surface": self.surface and self.surface.to_dict(),
             "scatter": self.scatter,
+            "surprise": self.surprise,
+            "converged": self.converged,
         }
 
     def __repr__(self) -> str:

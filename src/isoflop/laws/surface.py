@@ -114,8 +114,10 @@ class SurfaceLaw(ScalingLaw):
         excess = self.plain.log_excess(size, tokens)
         if not np.any(penalty):
             return excess
-        with np.errstate(divide="ignore"):
-            return penalty + np.logaddexp(excess, np.log(-self.floor * np.expm1(-penalty)))
+        bounded = np.clip(excess, -200, 200)
+        # A negative penalty never takes a loss to its floor, however little lies above that.
+        added = np.maximum((1 + self.floor * np.exp(-bounded)) * np.expm1(penalty), -0.99)
+        return excess + np.log1p(added)
 
     def _near_the_best(self, log_flops: Floats) -> Floats:
         return self.plain.log_best_size(log_flops - np.log(self.cost.level))

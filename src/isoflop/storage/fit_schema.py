@@ -71,6 +71,15 @@ class Drift(Record):
     rate: Draws
 
 
+class Walk(Record):
+    first: float
+    last: float
+    unit: Draws
+    error: float
+    walk: float
+    rate: float
+
+
 class PowerLaw(Record):
     centre: float
     level: Draws
@@ -112,13 +121,19 @@ class TokenCost(Record):
     sizes: Range
 
 
+class Term(Record):
+    name: str
+
+
 class _Law(Record):
     cost: TokenCost
     flops_range: Range
-    size_drift: Spread | Drift | None = None
-    loss_drift: Spread | Drift | None = None
+    size_drift: Spread | Drift | Walk | None = None
+    loss_drift: Spread | Drift | Walk | None = None
     tokens_per_param_range: Range | None = None
     scatter: float | None = None
+    surprise: float | None = None
+    converged: bool = True
 
 
 class MinimaLaw(_Law):
@@ -131,6 +146,9 @@ class MinimaLaw(_Law):
 class SurfaceLaw(_Law):
     kind: Literal["surface"]
     surface: Surface
+    terms: tuple[Term, ...] = ()
+    term_draws: dict[str, Draws] = {}
+    given: dict[str, float] = {}
 
 
 Law = Annotated[MinimaLaw | SurfaceLaw, Field(discriminator="kind")]

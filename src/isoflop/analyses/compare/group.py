@@ -10,7 +10,6 @@ from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.methods import MIN_RUNS, inferred
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import fit_forecaster
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError, OptionError, did_you_mean
 from isoflop.messages.findings import Finding
@@ -60,10 +59,10 @@ class Contender:
             return self.fit.forecaster
         priors = self.estimator.priors
         try:
-            posterior = inferred(self.runs, priors, fewest=MIN_BASELINE_RUNS)
+            inference = inferred(self.runs, priors, fewest=MIN_BASELINE_RUNS)
         except InputError as error:
             raise InputError(f"In the baseline '{self.name}', {error}") from None
-        return fit_forecaster(self.runs, posterior, priors, noise=0, seed=self.estimator.seed)
+        return inference.law(self.estimator.seed)
 
     def costs(self, runs: pd.DataFrame, column: str | None) -> Floats:
         """What each of these runs had spent at its end, as the mean over its seeds."""

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from isoflop.accounting.shapes import PAPER_SHAPES, Shape
-from isoflop.analyses.fit.methods import additive_surface, finished_runs, inference_of
+from isoflop.analyses.fit.methods import additive_surface, finished_runs, inferred
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import REFITS, Floats
-from isoflop.laws.forecaster import fit_forecaster, in_view_of
+from isoflop.laws.forecaster import Inference
 from isoflop.laws.hoffmann import additive_law
 from isoflop.laws.porian.cost import Accuracy, cost
 from isoflop.laws.porian.law import (
@@ -106,7 +106,7 @@ class Estimator:
             beside = self._coupled(runs, noise)
             known = {finding.code for finding in found.findings}
             added = (finding for finding in beside.findings if finding.code not in known)
-            forecaster = in_view_of(beside.law, found.law)
+            forecaster = beside.law
             found = replace(found, findings=(*found.findings, *added))
         return Fit(
             law=found.law,
@@ -126,6 +126,11 @@ class Estimator:
             loss_unit=loss_unit(runs.frame),
             from_perplexity=LOG_PERPLEXITY in loss_units(runs.frame),
         )
+
+    def inference(self, runs: Points, noise: Noise) -> Inference:
+        """`noise` counts if it was given, or measured with seeds."""
+        is_known = self.noise != "auto" or bool(noise.measured)
+        return inferred(finished_runs(runs), self.priors, noise if is_known else None)
 
     def locator(self, points: Points) -> str:
         if self.method in LOCATORS:
@@ -170,17 +175,13 @@ class Estimator:
         return _Found(self.method, law, _r_squared(runs.frame, residual), findings, surface)
 
     def _coupled(self, runs: Points, noise: Noise) -> _Found:
-        rows = finished_runs(runs)
-        posterior = inference_of(runs, self.priors)
-        lowest = rows["loss"].to_numpy().min()
-        is_known = self.noise != "auto" or bool(noise.measured)
-        least = float(noise.at(lowest) / lowest) if is_known else 0.0
-        law = fit_forecaster(rows, posterior, self.priors, noise=least, seed=self.seed)
+        inference = self.inference(runs, noise)
+        law, rows = inference.law(self.seed), inference.runs
         findings = (*runs.findings, *about_checkpoints(runs.frame, rows))
         return _Found(
             "coupled",
             law if self.calibrated else law.without_drift(),
-            _r_squared(rows, posterior.posterior.residuals),
+            _r_squared(rows, inference.posterior.residuals),
             findings,
         )
 

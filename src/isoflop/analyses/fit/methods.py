@@ -1,18 +1,17 @@
 """Each estimator behind the checks of its input, which say why runs allow no law."""
 
-from functools import lru_cache
-
 import numpy as np
 import pandas as pd
 
 from isoflop.laws import hoffmann
 from isoflop.laws.estimate import DRAWS, Floats
-from isoflop.laws.forecaster import Inference, infer
+from isoflop.laws.forecaster import Inference
 from isoflop.laws.priors import Priors
 from isoflop.laws.surface import Surface
 from isoflop.messages.errors import InputError
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
+from isoflop.points.noise import Noise
 from isoflop.points.points import Points
 
 MIN_RUNS, MAX_POINTS = 3, 20_000
@@ -34,7 +33,9 @@ def finished_runs(points: Points) -> pd.DataFrame:
     return frame
 
 
-def inferred(runs: pd.DataFrame, priors: Priors, fewest: int = MIN_RUNS) -> Inference:
+def inferred(
+    runs: pd.DataFrame, priors: Priors, noise: Noise | None = None, fewest: int = MIN_RUNS
+) -> Inference:
     loss, x = runs["loss"].to_numpy(float), np.log(runs["flops"].to_numpy(float))
     if len(loss) < fewest:
         raise InputError(
@@ -51,13 +52,7 @@ def inferred(runs: pd.DataFrame, priors: Priors, fewest: int = MIN_RUNS) -> Infe
             "the column is a loss, that the largest runs are sound, and that all are of one "
             "experiment."
         )
-    return infer(runs, priors)
-
-
-@lru_cache(maxsize=4)
-def inference_of(points: Points, priors: Priors) -> Inference:
-    """Of the finished runs. It is kept, since the planner asks for it again after a fit."""
-    return inferred(finished_runs(points), priors)
+    return Inference(runs, priors, noise.at if noise else None)
 
 
 def additive_surface(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.hparams import findings
-from isoflop.analyses.hparams.regression import DRAWS, MAX_SCATTER, Design
+from isoflop.analyses.hparams.regression import MAX_SCATTER, Design
 from isoflop.analyses.hparams.result import (
     SETTINGS,
     BestSetting,
@@ -28,6 +28,7 @@ from isoflop.analyses.hparams.sweep import (
     sweep_rows,
     with_batch,
 )
+from isoflop.laws.estimate import DRAWS
 from isoflop.messages.errors import InputError
 from isoflop.points.curves import run_ends, smoothed
 from isoflop.points.noise import Noise, given_noise, sweep_noise

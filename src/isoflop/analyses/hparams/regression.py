@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from isoflop.analyses.hparams.result import HparamLaw
-from isoflop.laws.estimate import QUANTILES, Floats
+from isoflop.laws.estimate import DRAWS, QUANTILES, Floats
 
-DRAWS = 400
 # The least standard deviation of log D, about its trend in log N, that tells the two apart.
 MIN_RATIO_SPREAD = 0.15
 # A bracketed optimum is not off by more than a doubling, the usual step of a sweep. With three

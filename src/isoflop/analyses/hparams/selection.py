@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from isoflop.analyses.hparams.regression import DRAWS, Design, law_of_optima
+from isoflop.analyses.hparams.regression import Design, law_of_optima
 from isoflop.analyses.hparams.result import SETTINGS, HparamLaw
 from isoflop.analyses.hparams.sweep import (
     Cells,
@@ -13,7 +13,7 @@ from isoflop.analyses.hparams.sweep import (
     centre_of_best,
     tune,
 )
-from isoflop.laws.estimate import Floats
+from isoflop.laws.estimate import DRAWS, Floats
 from isoflop.points.noise import Noise
 
 # How far beyond the edge of a sweep an optimum may lie: a half-normal of one doubling.

@@ -14,7 +14,6 @@ from isoflop.analyses.scores.metric import Doubt, Metric, Path
 from isoflop.analyses.scores.names import Kind, chosen, own_loss
 from isoflop.analyses.scores.readings import Reading, read_metric
 from isoflop.laws.estimate import Floats
-from isoflop.laws.forecaster import fit_forecaster
 from isoflop.laws.priors import Priors
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError
@@ -131,9 +130,7 @@ class Scorer:
         runs = self.evaluations.finished.assign(loss=self.evaluations.finals(loss))
         runs = runs[runs["loss"].notna()]
         _check_enough(len(runs))
-        return fit_forecaster(
-            runs, inferred(runs, self.priors), self.priors, noise=0, seed=self.seed
-        )
+        return inferred(runs, self.priors).law(self.seed)
 
     def _linked(self, reading: Reading, path: Path, losses: Floats) -> Path:
         loss, score, share = self.evaluations.pairs(losses, reading.fitted)

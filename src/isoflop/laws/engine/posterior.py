@@ -13,7 +13,7 @@ from isoflop.laws.estimate import Floats, student
 
 @dataclass(frozen=True)
 class Misfit:
-    """What is believed of how far runs lie from a law."""
+    """What is believed of how far runs lie from a law, beyond their noise."""
 
     typical: float
     """Until the runs show otherwise, and with the weight of `dof` runs."""
@@ -23,9 +23,6 @@ class Misfit:
     most_independent: float = np.inf
     """Neighbouring runs share their misfit, so a study never counts as more than this many."""
 
-    def dof_with(self, runs: int) -> float:
-        return max(runs - self.fitted, 0) + self.dof
-
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -33,9 +30,8 @@ class Posterior:
     """With the weights that hold at the mode."""
     mode: Floats
     converged: bool
-    misfit: Misfit
-    spread: float
-    """The scale of the residuals of runs that have full weight."""
+    misfit_variance: float
+    """That which a run of full weight is given."""
 
     @cached_property
     def _linearised(self) -> tuple[Floats, Floats]:
@@ -50,48 +46,30 @@ class Posterior:
     def residuals(self) -> Floats:
         return self.objective.targets - self._linearised[0]
 
-    @property
-    def unit_precision(self) -> float:
-        """Of a sound run that has full weight."""
-        return float(self.objective.weights / self.spread**2)
-
     def information(self, shares: Floats | float = 1.0) -> Floats:
         """The inverse covariance of θ near the mode, if each run kept a share of its weight."""
         (of_runs, of_priors), jacobian = self.precisions, self._linearised[1]
         return jacobian * (shares * of_runs) @ jacobian.T + np.diag(of_priors)
 
-    @cached_property
-    def scatter(self) -> float:
-        """How far a run of full weight lies from the law."""
-        jacobian, precision = self._linearised[1], self.precisions[0]
-        leverage = precision * (jacobian * np.linalg.solve(self.information(), jacobian)).sum(0)
-        weights = precision / self.unit_precision
-        squares = weights @ self.residuals**2 + self.misfit.typical**2
-        return float(np.sqrt(squares / (weights @ (1 - leverage) + 1)))
-
-    def draws(self, noise: float, size: int, rng: np.random.Generator) -> Floats:
+    def draws(self, size: int, rng: np.random.Generator) -> Floats:
         """Rows of θ, each the mode under perturbed targets and priors (Bardsley et al., 2014).
 
         Unlike a Gaussian about the mode, these follow the curved ridges that a ladder leaves open.
         """
         objective, (of_runs, of_priors) = self.objective, self.precisions
-        dof = self.misfit.dof_with(len(of_runs))
-        uncertain_scale = np.sqrt(dof / rng.chisquare(dof, size))
+        with np.errstate(divide="ignore"):
+            scales, widths = of_runs**-0.5, of_priors**-0.5
         pulls = np.column_stack([student(TAILS, size, rng) for _ in self.mode])
-        errors = rng.standard_normal((size, len(of_runs))) * np.sqrt(1 / of_runs + noise**2)
+        # Drawn run by run, so that one more run leaves the others' errors as they were.
+        errors = rng.standard_normal((len(scales), size)).T * scales
         perturbed = replace(
-            Objective.of(
-                objective.law,
-                objective.runs,
-                objective.targets + errors * uncertain_scale[:, None],
-                of_runs**-0.5,
-                penalty=SQUARES,
-            ),
-            centres=objective.centres + pulls * of_priors**-0.5,
-            widths=of_priors**-0.5,
+            Objective.of(objective.law, objective.runs, objective.targets + errors, scales),
+            centres=objective.centres + pulls * np.where(of_priors > 0, widths, 0),
+            widths=widths,
+            penalty=SQUARES,
             prior_penalty=SQUARES,
         )
-        return minimise(perturbed, np.tile(self.mode, (size, 1)), steps=40, atol=0.01).theta
+        return minimise(perturbed, np.tile(self.mode, (size, 1)), steps=30, atol=0.05).theta
 
 
 def find_mode(
@@ -99,21 +77,31 @@ def find_mode(
     runs: Values,
     targets: Floats,
     start: Floats,
-    weigh: Callable[[Values], Floats],
+    *,
     misfit: Misfit,
+    noise: Floats | float = 0.0,
+    distance: Callable[[Values], Floats | float] = lambda theta: 1.0,
 ) -> Posterior:
-    """`weigh` gives each run's weight, at most 1, from the parameters."""
-    spread, shared = 0.02, max(1, len(targets) / misfit.most_independent)
-    objective = Objective.of(law, runs, targets, spread)
+    """A run's variance is misfit² · distance + noise, under Student's t; the misfit is estimated.
+
+    `distance` is at least 1, and may depend on the parameters.
+    """
+    squared, shared = (8 * misfit.typical) ** 2, max(1, len(targets) / misfit.most_independent)
+    dof = max(len(targets) - misfit.fitted, 0) + misfit.dof
+    objective = Objective.of(law, runs, targets, 1.0)
 
     def reweigh(theta: Floats, fitted: Floats) -> Objective:
-        nonlocal spread, objective
-        weights, residuals = weigh(law.named(theta[0])), targets - fitted[0]
-        robust = weights * STUDENT.weight(np.sqrt(weights) * residuals / spread)
-        squares = robust @ residuals**2 + misfit.dof * misfit.typical**2
-        spread = float(np.sqrt(squares / misfit.dof_with(len(targets))))
-        objective = Objective.of(law, runs, targets, spread / np.sqrt(weights), 1 / shared)
+        nonlocal squared, objective
+        far, residuals = distance(law.named(theta[0])), targets - fitted[0]
+        misses = residuals / np.sqrt(squared * far + noise)
+        # The misfit takes only its own share of each squared residual.
+        squared = (
+            squared * STUDENT.weight(misses) @ misses**2 + misfit.dof * misfit.typical**2
+        ) / dof
+        variance = squared * far + noise
+        weights = variance / (shared * squared * far + noise)
+        objective = Objective.of(law, runs, targets, np.sqrt(variance), weights)
         return objective
 
-    found = minimise(objective, start[None], steps=200, atol=1e-8, reweigh=reweigh)
-    return Posterior(objective, found.theta[0], bool(found.converged[0]), misfit, spread)
+    found = minimise(objective, start[None], steps=200, atol=1e-6, reweigh=reweigh)
+    return Posterior(objective, found.theta[0], bool(found.converged[0]), shared * squared)
