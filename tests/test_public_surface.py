@@ -65,6 +65,8 @@ def surface(cli):
     names = {name: getattr(isoflop, name) for name in isoflop.__all__}
     methods = (
         isoflop.Fit.predict,
+        isoflop.Fit.residuals,
+        isoflop.Estimate.interval,
         isoflop.Hparams.predict,
         isoflop.RunTable.save,
         isoflop.Shape.size,
@@ -81,6 +83,12 @@ def surface(cli):
                 for name, value in names.items()
             ]
             + [method.__qualname__ + signature(method) for method in methods]
+            + [
+                f"{name}.{member}"
+                for name, value in names.items()
+                for member in ("to_frame", "draws")
+                if hasattr(value, member)
+            ]
         ),
         "options": " ".join(sorted(Options.__annotations__)),
         "commands": {

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from isoflop.checks import Audit
     from isoflop.laws.estimate import Estimate
     from isoflop.messages.findings import Finding
+    from isoflop.messages.results import to_frame
     from isoflop.points.noise import Noise
     from isoflop.reporting.figures import plot
     from isoflop.runs.load import read
@@ -75,6 +76,7 @@ __all__ = [
     "run",
     "save_fit",
     "suggest",
+    "to_frame",
     "watch",
 ]
 
@@ -96,6 +98,7 @@ _MODULES = {
     "points.noise": ["Noise"],
     "analyses.watch.result": ["Watch"],
     "messages.findings": ["Finding"],
+    "messages.results": ["to_frame"],
     "laws.estimate": ["Estimate"],
     "analyses.fit.result": ["Fit"],
     "runs.load": ["read"],

@@ -78,6 +78,8 @@ class Score:
 class Backtest(Answer):
     """Forecasts of a study's largest runs from its smaller ones, beside what was measured."""
 
+    _ROWS = "forecasts"
+
     forecasts: tuple[Forecast, ...]
     group: dict[str, Scalar] = field(default_factory=dict)
     metrics: dict[str, HeldOut] = field(default_factory=dict)
@@ -115,6 +117,18 @@ class Backtest(Answer):
             "metrics": {name: test.to_dict() for name, test in self.metrics.items()}
             | dict.fromkeys(self.untested),
         }
+
+    def _records(self) -> list[Any]:
+        return [
+            *self.forecasts,
+            *(
+                {"fitted_to_flops": test.fitted_to_flops, "flops": run.flops, "metric": name}
+                | {"measured_params": run.params, "score": run.forecast}
+                | {"measured_score": run.measured}
+                for name, test in self.metrics.items()
+                for run in test.runs
+            ),
+        ]
 
     def _scores(self) -> dict[str, Score]:
         return ({"best size": self.params} if self.params else {}) | {"loss": self.loss}

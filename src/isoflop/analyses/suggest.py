@@ -65,6 +65,8 @@ class Gain:
 class Suggestion(Answer):
     """The runs to train next, and how much they should narrow the best size."""
 
+    _ROWS = "runs"
+
     runs: tuple[NextRun, ...]
     gain: Gain | None = None
     group: dict[str, Scalar] = field(default_factory=dict)

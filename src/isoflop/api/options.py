@@ -11,7 +11,6 @@ from isoflop.messages.errors import (
     LeftOutWarning,
     OptionError,
     TableError,
-    did_you_mean,
 )
 from isoflop.messages.progress import counted
 from isoflop.points.noise import Noise
@@ -50,20 +49,13 @@ def given(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
     return {name: options[name] for name in names if options.get(name) is not None}
 
 
-def check_known(options: Mapping[str, Any], known: type) -> None:
-    for name in options.keys() - known.__annotations__.keys():
-        raise TypeError(f"Unknown option '{name}'. {did_you_mean(name, known.__annotations__)}")
-
-
 def for_each_group(
     runs: Runs,
     by: Texts | None,
     options: Mapping[str, Any],
     verb: Callable[[RunTable], Result],
-    known: type = Options,
 ) -> Result | list[Result]:
     """The verb's result for the table, or for each of its groups that allows one."""
-    check_known(options, known)
     results, failures = [], []
     tables = split(read(runs, **given(options, *Reading.__annotations__)), as_list(by))
     for table in counted(tables, "Analysing the runs"):
@@ -77,5 +69,5 @@ def for_each_group(
     if not results:
         raise failures[0]
     for failure in failures:
-        warnings.warn(f"Left out {failure}", LeftOutWarning, stacklevel=3)
+        warnings.warn(f"Left out {failure}", LeftOutWarning, stacklevel=4)
     return results if by else results[0]

@@ -7,9 +7,10 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
-from inspect import signature
 from pathlib import Path
 from typing import Any, TypeAlias, Unpack, overload
+
+import pandas as pd
 
 from isoflop.analyses.backtest import Backtest
 from isoflop.analyses.compare.group import Contender
@@ -17,6 +18,7 @@ from isoflop.analyses.compare.result import Comparison, compare_groups
 from isoflop.analyses.fit.published import NAMES, published_fit
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.hparams.result import Hparams
+from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts
 from isoflop.analyses.predict.result import Prediction
 from isoflop.analyses.suggest import Suggestion, suggest_runs
@@ -26,11 +28,12 @@ from isoflop.api import experiment as analysis
 from isoflop.api import reports
 from isoflop.api.commands import Call
 from isoflop.api.experiment import Analysis
-from isoflop.api.options import Options, Reading, check_known, for_each_group
+from isoflop.api.options import Options, Reading, for_each_group
 from isoflop.api.provenance import Tracer
 from isoflop.api.saved import is_saved_fit, load_fit
 from isoflop.checks import Audit
 from isoflop.messages.errors import InputError, OptionError
+from isoflop.messages.keywords import checked, checked_with, keywords
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_positive
 from isoflop.points.noise import Noise
@@ -46,6 +49,7 @@ File: TypeAlias = str | os.PathLike[str]
 def fit(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Fit: ...
 @overload
 def fit(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Fit]: ...
+@checked
 def fit(runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]) -> Fit | list[Fit]:
     """Fit the compute-optimal law: the best size, tokens and loss for any budget.
 
@@ -87,27 +91,35 @@ def _fits(source: Any, options: Mapping[str, Any]) -> Fit | list[Fit]:
 
 @overload
 def predict(
+    source: Runs | Fit, flops: pd.DataFrame, *, by: Texts | None = None, **options: Any
+) -> pd.DataFrame: ...
+@overload
+def predict(
     source: Runs | Fit, flops: Amount = None, *, by: None = None, **options: Any
 ) -> Prediction: ...
 @overload
 def predict(
     source: Runs | Fit, flops: Amounts = None, *, by: Texts | None = None, **options: Any
 ) -> list[Prediction]: ...
+@checked_with(*keywords(Fit.predict), *Options.__annotations__)
 def predict(
-    source: Runs | Fit, flops: Amounts = None, *, by: Texts | None = None, **options: Any
-) -> Prediction | list[Prediction]:
+    source: Runs | Fit, flops: Any = None, *, by: Texts | None = None, **options: Any
+) -> Prediction | list[Prediction] | pd.DataFrame:
     """A forecast from runs, a fit, a saved fit, or the name of a published law.
 
     Takes the keywords of `Fit.predict`, and for runs those of `fit`. A fit that was saved with `by`
     gives a list too, and so does a list of questions: for each group in turn, all its forecasts.
+    A frame of questions in the place of `flops` gives one frame.
     """
-    asked = options.keys() & signature(Fit.predict).parameters
+    asked = options.keys() & keywords(Fit.predict)
     if not is_made(source):
         asked.discard("metric")  # runs are fitted for their metrics, and a fit picks among its own
     question = {name: options.pop(name) for name in asked}
     fits = _fits(source, {"by": by, **options})
     if isinstance(fits, Fit):
         return fits.predict(flops, **question)
+    if is_frame(flops):
+        return forecasts([law.predict for law in fits], flops, question)
     answers = [law.predict(flops, **question) for law in fits]
     return [one for entry in answers for one in (entry if isinstance(entry, list) else [entry])]
 
@@ -116,6 +128,7 @@ def predict(
 def audit(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Audit: ...
 @overload
 def audit(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Audit]: ...
+@checked
 def audit(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
 ) -> Audit | list[Audit]:
@@ -127,6 +140,7 @@ def audit(
 def backtest(runs: Runs, *, by: None = None, **options: Unpack[Options]) -> Backtest: ...
 @overload
 def backtest(runs: Runs, *, by: Texts, **options: Unpack[Options]) -> list[Backtest]: ...
+@checked
 def backtest(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
 ) -> Backtest | list[Backtest]:
@@ -139,6 +153,7 @@ def backtest(
     return for_each_group(runs, by, options, lambda table: Analysis(table, options).backtest())
 
 
+@checked
 def compare(
     runs: Runs,
     *,
@@ -193,6 +208,7 @@ def report(
     cost: str | None = None,
     **options: Unpack[Options],
 ) -> list[Fit]: ...
+@checked
 def report(
     runs: Runs,
     out: File,
@@ -242,6 +258,7 @@ def suggest(
 def suggest(
     runs: Runs, flops: Amount = None, *, by: Texts, **options: Unpack[Reading]
 ) -> list[Suggestion]: ...
+@checked
 def suggest(
     runs: Runs, flops: Amount = None, *, by: Texts | None = None, **options: Unpack[Reading]
 ) -> Suggestion | list[Suggestion]:
@@ -251,7 +268,7 @@ def suggest(
     """
     budget = None if flops is None else parse_positive(flops, option("flops"))
     verb = partial(suggest_runs, flops=budget)
-    return for_each_group(runs, by, options, verb, known=Reading)
+    return for_each_group(runs, by, options, verb)
 
 
 @overload
@@ -272,6 +289,7 @@ def hparams(
     max_params: Amount = None,
     **options: Unpack[Options],
 ) -> list[Hparams]: ...
+@checked
 def hparams(
     runs: Runs,
     *,
@@ -306,13 +324,15 @@ def hparams(
 def noise(runs: Runs, *, by: None = None, **options: Unpack[Reading]) -> Noise: ...
 @overload
 def noise(runs: Runs, *, by: Texts, **options: Unpack[Reading]) -> list[Noise]: ...
+@checked
 def noise(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Reading]
 ) -> Noise | list[Noise]:
     """Measure the spread between repeated seeds as a function of the loss."""
-    return for_each_group(runs, by, options, analysis.measure_noise, known=Reading)
+    return for_each_group(runs, by, options, analysis.measure_noise)
 
 
+@checked
 def watch(
     run: Runs,
     *,
@@ -327,7 +347,6 @@ def watch(
     `set` describes the run, and leaves the sizes of `against` alone. `out` is an image, or a page
     with the name `title`.
     """
-    check_known(options, Reading)
     reports.check_watch_file(out, title)
     planned = parse_positive(tokens or 0, option("tokens"))
     own, ladder = read_pair(run, against, options)

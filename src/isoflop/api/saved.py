@@ -9,6 +9,7 @@ import numpy as np
 
 from isoflop.analyses.fit.result import Fit
 from isoflop.messages.errors import InputError
+from isoflop.messages.keywords import checked
 from isoflop.storage.encodings import decode
 from isoflop.storage.files import read_json, write_json
 
@@ -16,6 +17,7 @@ FORMAT = 3
 MAX_BYTES = 2**28
 
 
+@checked
 def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
     """Write a fit, or the list that `by` gives, with its draws, so that forecasts stay the same."""
     if Path(path).exists() and not is_saved_fit(path):
@@ -30,6 +32,7 @@ def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
     write_json(Path(path), {"isoflop": "fit", "format": FORMAT, "fits": fits}, indent=None)
 
 
+@checked
 def load_fit(path: str | os.PathLike[str]) -> Any:
     """What `save_fit` or `isoflop fit --out` wrote: a fit, or a list if they have groups."""
     if not is_saved_fit(path) or Path(path).stat().st_size > MAX_BYTES:

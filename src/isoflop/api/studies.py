@@ -12,7 +12,9 @@ from isoflop.analyses.fit.result import Fit
 from isoflop.job.folder import RunFolder, RunStatus
 from isoflop.launch import Watch, carry_out, estimate_seconds, plan_study
 from isoflop.messages.errors import InputError
-from isoflop.messages.layout import Printable, wrap
+from isoflop.messages.keywords import checked
+from isoflop.messages.layout import wrap
+from isoflop.messages.results import Result
 from isoflop.study.file.load import load_study
 from isoflop.study.folder.tokens import find_corpus
 from isoflop.study.planning.summary import StudyPlan, summarise
@@ -21,8 +23,10 @@ _watch: ContextVar[Watch] = ContextVar("watch", default=lambda folders: nullcont
 
 
 @dataclass(frozen=True, repr=False)
-class StudyResult(Printable):
+class StudyResult(Result):
     """Where a study stands after training, and its law."""
+
+    _ROWS = "runs"
 
     folder: Path
     runs: list[RunStatus]
@@ -52,6 +56,7 @@ class StudyResult(Printable):
         return "\n\n".join(["\n".join(map(wrap, lines)), *map(str, self.fits)])
 
 
+@checked
 def plan(study: str | os.PathLike[str], *, untimed: bool = False) -> StudyPlan:
     """The runs, FLOPs, tokens, disk and time that a study file will need.
 
@@ -64,6 +69,7 @@ def plan(study: str | os.PathLike[str], *, untimed: bool = False) -> StudyPlan:
     return summarise(planned, None if untimed else estimate_seconds(planned))
 
 
+@checked
 def run(study: str | os.PathLike[str], *, say: Callable[[str], None] | None = None) -> StudyResult:
     """Train a study, or go on with it, and fit and report its law.
 

@@ -43,12 +43,22 @@ CHECKS = (
 class Audit(Answer):
     """What may bias a study, and the checks that its table lacks the columns for."""
 
+    _ROWS = "findings"
+
     findings: tuple[Finding, ...]
     not_checked: tuple[NotChecked, ...]
     group: dict[str, Scalar] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key != "group"}
+
+    def _records(self) -> list[Finding | dict[str, str]]:
+        unchecked = (
+            {"code": check.code, "severity": "not-checked", "message": str(check)}
+            | {"bias": "", "remedy": ""}
+            for check in self.not_checked
+        )
+        return [*self.findings, *unchecked]
 
     def headline(self) -> str:
         errors, warnings = (

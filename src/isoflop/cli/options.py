@@ -103,6 +103,8 @@ class Asking:
     """A fixed ratio, with --flops or --params."""
     inference_tokens: str | None = None
     """The tokens that the model will serve."""
+    level: str | None = None
+    """The level of the intervals, such as 0.8 or 80% (default: 0.95)."""
 
     def keywords(self) -> dict[str, Any]:
         """A single budget is a single question."""

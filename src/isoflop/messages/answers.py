@@ -4,12 +4,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from isoflop.messages.findings import Finding, merged, said_once
-from isoflop.messages.layout import Printable, paragraph
+from isoflop.messages.layout import paragraph
+from isoflop.messages.results import Result
 
-INTERVALS = "Brackets hold 95% intervals."
+
+def brackets(level: float) -> str:
+    return f"Brackets hold {100 * level:g}% intervals."
 
 
-class Answer(Printable):
+INTERVALS = brackets(0.95)
+
+
+class Answer(Result):
     def answer(self) -> str:
         """The result and what it rests on, without findings."""
         raise NotImplementedError

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Literal
 
-from isoflop.messages.errors import OptionError
+from isoflop.messages.errors import InputError, OptionError
+from isoflop.messages.spelling import option
 
 DecimalMark = Literal[".", ","]
 Style = Callable[[float], str]
@@ -79,6 +80,24 @@ def parse_positive(value: str | float, what: str) -> float:
     if not 0 < parsed < 1e60:
         raise OptionError(f"{what} must be above 0 and below 1e60, not {value}.")
     return parsed
+
+
+def parse_level(value: str | float) -> float:
+    """The share of the draws that an interval holds. Too few lie beyond 99% to place its ends."""
+    text = str(value).strip()
+    share = parse_number(text.removesuffix("%"), option("level")) / (100 if "%" in text else 1)
+    if not 0 < share <= 0.99:
+        raise OptionError(
+            f"{option('level')} is a share such as 0.8 or 80%, up to 0.99, and not {text}."
+        )
+    return share
+
+
+def without_draws(estimate: str) -> InputError:
+    return InputError(
+        f"The estimate {estimate} was stored or worked out without draws, so it has only this "
+        "interval. Forecasts have draws, also those of a saved fit."
+    )
 
 
 def _in_words(value: float) -> str:

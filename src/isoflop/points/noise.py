@@ -48,6 +48,13 @@ class Noise(Answer):
         """The standard deviation of one run at this loss."""
         return np.exp(np.interp(np.log(loss), np.log(self.losses), np.log(self.stds)))
 
+    def _records(self) -> list[dict[str, float]]:
+        """The settings that were repeated, or else the ends of the line."""
+        return [
+            {"loss": loss, "std": float(self.at(np.array(loss))), "measured_std": std}
+            for loss, std in self.measured or [(loss, np.nan) for loss in self.losses]
+        ]
+
     def text(self) -> str:
         return f"{self._levels()} ({self.source})"
 

@@ -13,6 +13,7 @@ from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.watch.result import Watch
 from isoflop.messages.errors import InputError, did_you_mean
+from isoflop.messages.keywords import checked
 from isoflop.points.noise import Noise
 from isoflop.reporting import comparisons, diagnostics, plots, sweeps, watching
 from isoflop.reporting.reach import own_ratio
@@ -157,6 +158,7 @@ PLOTS = {
 }
 
 
+@checked
 def plot(source: Source, figure: str = "isoflop-curves", ax: Axes | None = None) -> Axes:
     """Draw one of the report's figures, on `ax` or on a new figure (`.figure.savefig(...)`).
 

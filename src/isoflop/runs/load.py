@@ -15,6 +15,7 @@ from isoflop.messages.errors import (
     did_you_mean,
     listing,
 )
+from isoflop.messages.keywords import checked
 from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned, assign_roles
 from isoflop.runs.completing import given
@@ -40,6 +41,7 @@ def as_list(texts: Texts | None) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts or ())
 
 
+@checked
 def read(
     runs: Runs,
     *,

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from isoflop.messages.errors import InputError, TableError
 from isoflop.messages.findings import Finding, Severity
-from isoflop.messages.layout import Printable, wrap
+from isoflop.messages.layout import wrap
+from isoflop.messages.results import Result
 from isoflop.messages.spelling import option
 from isoflop.messages.units import Style, count, decimals, integer, plural, scientific, span
 from isoflop.runs.export import write_table
@@ -50,7 +51,7 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RunTable(Printable):
+class RunTable(Result):
     """Measured losses under their roles' names, ordered by run, kind of loss and tokens."""
 
     frame: pd.DataFrame
@@ -109,6 +110,9 @@ class RunTable(Printable):
     def to_dict(self) -> dict[str, Any]:
         findings = [asdict(finding) for finding in self.findings]
         return {"rows": self.rows, "columns": self.columns, "findings": findings}
+
+    def _rows(self) -> pd.DataFrame:
+        return self.frame.copy()
 
     def brief(self) -> str:
         """What was read, with only the columns that had to be chosen."""

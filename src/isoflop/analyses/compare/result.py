@@ -50,6 +50,9 @@ class Saving:
 class Comparison(Answer):
     """One group against the baseline. The baseline's own entry has no differences."""
 
+    _COLUMNS = """baseline verdict speedup flops cost trend forecast exponent exponent_difference
+        findings"""
+
     group: dict[str, Scalar]
     baseline: dict[str, Scalar]
     exponent: Estimate | None

@@ -5,16 +5,20 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from isoflop.accounting.shapes import Shape, SizeConvention
-from isoflop.analyses.fit.shown import ShownRun
+from isoflop.analyses.fit.shown import ShownRun, every_run
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.predict.answers import answer
 from isoflop.analyses.predict.cautions import departure
-from isoflop.analyses.predict.question import Amounts, Question, questions
+from isoflop.analyses.predict.frames import forecasts, is_frame
+from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
 from isoflop.analyses.predict.result import Prediction
 from isoflop.analyses.scores.metric import Metric, about, picked
-from isoflop.laws.estimate import Estimate
+from isoflop.laws.estimate import LEVEL, Estimate, at_level
 from isoflop.laws.porian.cost import Accuracy
 from isoflop.laws.porian.optima import Optimum
 from isoflop.laws.power import LossLaw
@@ -23,9 +27,11 @@ from isoflop.laws.surface import Surface
 from isoflop.messages.answers import INTERVALS, Answer
 from isoflop.messages.errors import OptionError
 from isoflop.messages.findings import Finding, NotChecked, by_severity
+from isoflop.messages.keywords import checked
 from isoflop.messages.layout import columns, wrap
+from isoflop.messages.results import labelled
 from isoflop.messages.spelling import option
-from isoflop.messages.units import count, decimals, factor, number, plural, scientific
+from isoflop.messages.units import count, decimals, factor, number, parse_level, plural, scientific
 from isoflop.points.noise import Noise
 from isoflop.runs.table import Scalar
 from isoflop.runs.vocabulary.loss_units import NATS, LossUnit, in_words
@@ -54,6 +60,10 @@ class Provenance:
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Answer):
     """N*(C) = coefficient · C^exponent, with the evidence behind it."""
+
+    _COLUMNS = """exponent coefficient tokens_exponent tokens_per_param_exponent
+        forecaster.exponent forecaster.coefficient loss_law.irreducible loss_law.exponent
+        loss_law.coefficient loss_unit r2 method cost_flops findings"""
 
     law: ScalingLaw
     """What `method` makes of the runs; on an IsoFLOP grid, the law through its optima."""
@@ -116,9 +126,10 @@ class Fit(Answer):
     def flops_range(self) -> tuple[float, float]:
         return self.forecaster.flops_range
 
+    @checked
     def predict(
         self,
-        flops: Amounts = None,
+        flops: Amounts | pd.DataFrame = None,
         *,
         loss: Amounts = None,
         params: Amounts = None,
@@ -130,13 +141,15 @@ class Fit(Answer):
         utilization: Amounts = None,
         tokens_per_param: Amounts = None,
         metric: str | Sequence[str] | None = None,
+        level: Amount = None,
     ) -> Any:
         """The model to train, as a `Prediction`. Numbers may be typed, like "1.3B".
 
-        Lists or arrays of numbers give a list, with a forecast for each.
+        Lists or arrays of numbers give a list, with a forecast for each. A data frame whose
+        columns are these keywords gives a frame, with a forecast for each row.
 
         Args:
-            flops: The budget.
+            flops: The budget, or a frame of questions.
             loss: Or a target loss in `loss_unit`, for the budget that reaches it.
             params: A fixed size. Alone, it asks for the budget at which that size is best.
             tokens: A fixed amount of data, likewise.
@@ -147,26 +160,29 @@ class Fit(Answer):
             utilization: The share of their peak that training reaches; by default 0.4.
             tokens_per_param: A fixed ratio, with one of `flops`, `params` and `tokens`.
             metric: Which of the fit's metrics to forecast, with wildcards; by default all.
+            level: The share of the draws that the intervals hold, such as 0.8; by default 0.95.
         """
-        asked = questions(
-            {
-                "flops": flops,
-                "loss": loss,
-                "params": params,
-                "tokens": tokens,
-                "tokens_per_param": tokens_per_param,
-                "inference_tokens": inference_tokens,
-                "gpus": gpus,
-                "gpu": gpu,
-                "hours": hours,
-                "utilization": utilization,
-            }
-        )
+        asked = {name: value for name, value in locals().items() if name != "self"}
+        if is_frame(flops):
+            return forecasts([self.predict], asked.pop("flops"), asked)
+        del asked["metric"], asked["level"]
+        posed, share = questions(asked), LEVEL if level is None else parse_level(level)
         patterns = [metric] if isinstance(metric, str) else metric
         fit = replace(self, metrics=picked(self.metrics, patterns)) if patterns else self
-        return list(map(fit._answer, asked)) if isinstance(asked, list) else fit._answer(asked)
+        if isinstance(posed, list):
+            return [fit._answer(question, share) for question in posed]
+        return fit._answer(posed, share)
 
-    def _answer(self, question: Question) -> Prediction:
+    def residuals(self) -> pd.DataFrame:
+        """Each run's `loss` less its `fitted_loss`, and why it was `left_out` if it was."""
+        runs = every_run(self.runs)
+        with np.errstate(all="ignore"):  # a run may be left out for its size
+            fitted = self.forecaster.central.trend(*runs[["params", "tokens"]].to_numpy(float).T)
+        runs.insert(runs.shape[1] - 1, "fitted_loss", fitted)
+        runs.insert(runs.shape[1] - 1, "residual", runs["loss"] - fitted)
+        return labelled(runs, pd.DataFrame([self.group] * len(runs)), "group_")
+
+    def _answer(self, question: Question, level: float) -> Prediction:
         self._check_target(question.loss)
         convention = self.size_convention or "with-head"
         forecast = answer(self.forecaster, question, self.largest_shape, convention)
@@ -180,8 +196,11 @@ class Fit(Answer):
         advice = self.hparams.predict(*model) if self.hparams else None
         if advice and any(finding.code == "beta2-too-low" for finding in findings):
             advice = advice.mindful_of_small_batches()
+        if level != LEVEL:
+            forecast, metrics, advice = (at_level(x, level) for x in (forecast, metrics, advice))
         return replace(
             forecast,
+            level=level,
             hparams=advice,
             findings=by_severity(findings),
             group=self.group,

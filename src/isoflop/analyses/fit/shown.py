@@ -1,5 +1,6 @@
 """The runs behind a fit, kept with it so that its figures can show them."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,8 @@ import pandas as pd
 from isoflop.analyses.fit.methods import finished_runs
 from isoflop.laws.porian.optima import Optimum
 from isoflop.laws.scaling import ScalingLaw
+from isoflop.messages.errors import InputError
+from isoflop.messages.results import Records
 from isoflop.points.points import Points
 from isoflop.points.repeats import DIVERGED_RATIO
 from isoflop.runs.table import LEFT_OUT, RunTable, codes, has, left_out_as
@@ -32,6 +35,10 @@ class ShownRun:
     """Why forecasts do not rest on it."""
 
 
+class _Selection(Records):
+    whole: pd.DataFrame
+
+
 def shown_runs(
     table: RunTable, points: Points, runs: Points, law: ScalingLaw, optima: Sequence[Optimum]
 ) -> tuple[ShownRun, ...]:
@@ -43,16 +50,40 @@ def shown_runs(
         dropped = {o.flops: f"at its budget, {o.reason}" for o in optima if not o.used}
     reasons = [dropped.get(flops, "") for flops in rows["flops"].tolist()]
     parts = rows.assign(**{LEFT_OUT: reasons}), _passed_over(table, rows), _unsound(table)
-    return tuple(
+    shown = _Selection(
         ShownRun(*run)
         for part in parts
-        for few in [part.iloc[:: 1 + len(part) // MAX_SHOWN]]
-        for run in zip(
-            map(str, few["run"]) if "run" in few else [""] * len(few),
-            *(few[role].to_numpy(float).tolist() for role in _AMOUNTS),
-            map(str, few[LEFT_OUT]),
-            strict=True,
-        )
+        for run in _plain(part.iloc[:: 1 + len(part) // MAX_SHOWN]).itertuples(index=False)
+    )
+    whole = (*parts, _unplaced(table, parts[-1]))
+    shown.whole = pd.concat([_plain(part) for part in whole if len(part)], ignore_index=True)
+    return shown
+
+
+def every_run(runs: Sequence[ShownRun]) -> pd.DataFrame:
+    """Also those that the figures pass over, unless the fit was saved."""
+    if not runs:
+        raise InputError("A published law, or a fit saved in format 1, holds no runs. Fit yours.")
+    if isinstance(runs, _Selection):
+        frame = runs.whole
+    else:
+        frame = pd.DataFrame(map(vars, runs)).rename(columns={"name": "run"})
+        if len(runs) >= MAX_SHOWN // 2:  # the fewest that a selection leaves
+            warnings.warn(
+                f"Of {MAX_SHOWN:,} runs or more a saved fit keeps an even selection, so these "
+                f"{len(runs):,} may not be all. Fit the runs again for every one.",
+                stacklevel=3,
+            )
+    return frame.assign(**{LEFT_OUT: frame[LEFT_OUT].mask(frame[LEFT_OUT] == "")})
+
+
+def _plain(rows: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "run": list(map(str, rows["run"])) if "run" in rows else "",
+            **{role: rows[role].to_numpy(float) for role in _AMOUNTS},
+            LEFT_OUT: list(map(str, rows[LEFT_OUT])),
+        }
     )
 
 
@@ -101,3 +132,13 @@ def _unsound(table: RunTable) -> pd.DataFrame:
         frame = frame[frame["stage"] != "sweep"]
     amounts = frame[_AMOUNTS].to_numpy(float)
     return _ends(frame[(np.isfinite(amounts) & (amounts > 0)).all(axis=1)])
+
+
+def _unplaced(table: RunTable, unsound: pd.DataFrame) -> pd.DataFrame:
+    """The runs that have no place in a figure, for want of a loss or a size."""
+    frame = table.frame
+    lost = left_out_as(frame, "diverged", "crashed", "bad-loss", "bad-size")
+    if "run" not in frame:
+        return frame[lost].drop(unsound.index, errors="ignore")
+    placed = {*frame["run"][frame[LEFT_OUT].isna()].unique(), *unsound["run"]}
+    return _ends(frame[lost & ~frame["run"].isin(placed).to_numpy()])

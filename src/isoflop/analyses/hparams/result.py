@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 from isoflop.laws.estimate import Draws, Estimate
 from isoflop.messages.answers import INTERVALS, Answer
 from isoflop.messages.findings import Finding
-from isoflop.messages.layout import Printable, columns, wrap
+from isoflop.messages.keywords import checked
+from isoflop.messages.layout import columns, wrap
+from isoflop.messages.results import Result
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decay_rate, decimals, integer, number, parse_positive
 from isoflop.runs.table import Scalar
@@ -29,7 +31,7 @@ def whole(batch: float) -> float:
     return float(max(round(batch), 1))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class HparamLaw:
     """coefficient · N^exponent · D^tokens_exponent. Entry 0 is the estimate; the rest are draws."""
 
@@ -61,7 +63,7 @@ class HparamLaw:
         names = ("coefficient", "exponent", "tokens_exponent")
         return {name: asdict(getattr(self, name)) for name in names}
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return self._text(" ")
 
     def _text(self, separator: str) -> str:
@@ -90,7 +92,7 @@ class BestSetting:
     used: bool
     law_excess_loss: float | None
     """What the laws' setting loses against the optimum; for a size that is not used, a check."""
-    trials: tuple[tuple[float, float, float], ...]
+    trials: tuple[tuple[float, float, float], ...] = field(repr=False)
     """Learning rate, batch size and loss."""
 
 
@@ -105,8 +107,10 @@ class FixedBeta2:
 
 
 @dataclass(frozen=True, repr=False)
-class Advice(Printable):
+class Advice(Result):
     """Hyperparameters for one model. `extrapolated` marks a model outside the measured range."""
+
+    _COLUMNS = "lr batch_size batch_unit beta2 warmup_tokens extrapolated source remarks"
 
     lr: Estimate | None
     batch_size: Estimate | None
@@ -152,6 +156,8 @@ class Advice(Printable):
 class Hparams(Answer):
     """Power laws for the learning rate and batch size, and the optima behind them."""
 
+    _ROWS, _COLUMNS = "optima", "batch_unit"
+
     lr: HparamLaw | None
     batch_size: HparamLaw | None
     batch_unit: str
@@ -176,6 +182,7 @@ class Hparams(Answer):
     whole_batches: bool = False
     """Off only in a saved fit of format 1, which keeps its numbers."""
 
+    @checked
     def predict(self, params: float | str, tokens: float | str | None = None) -> Advice:
         """The settings for a model; by default at 20 tokens a parameter."""
         size = parse_positive(params, "params")

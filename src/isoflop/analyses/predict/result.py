@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from isoflop.analyses.hparams.result import Advice
-from isoflop.laws.estimate import Estimate
-from isoflop.messages.answers import INTERVALS, Answer
+from isoflop.laws.estimate import LEVEL, Estimate
+from isoflop.messages.answers import Answer, brackets
 from isoflop.messages.findings import Finding
 from isoflop.messages.layout import columns, wrap
 from isoflop.messages.units import (
@@ -48,6 +48,10 @@ class Prediction(Answer):
     Intervals are for what a study at this budget would measure.
     """
 
+    _COLUMNS = """flops params tokens tokens_per_param loss loss_unit perplexity metrics level
+        compute_overhead near_optimal_params shape hparams.lr hparams.batch_size hparams.batch_unit
+        hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings"""
+
     flops: Estimate
     params: Estimate
     tokens: Estimate
@@ -71,6 +75,8 @@ class Prediction(Answer):
     """For the model of the central size and tokens, each in its column's unit."""
     metric_rows: tuple[tuple[str, str], ...] = ()
     """The same as they are printed."""
+    level: float = LEVEL
+    """The share of the draws that each interval holds."""
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("group", "metric_rows")
@@ -98,7 +104,7 @@ class Prediction(Answer):
 
     def trust(self) -> str:
         """How far the forecast reaches. A finding says so where that is too far."""
-        sentences = [INTERVALS] if self._has_intervals else []
+        sentences = [brackets(self.level)] if self._has_intervals else []
         if all(finding.code != "far-extrapolation" for finding in self.findings):
             times = number(max(self.extrapolation, 1 / self.extrapolation), 2)
             if times == "1":

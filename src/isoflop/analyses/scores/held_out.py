@@ -1,6 +1,6 @@
 """Forecasts of metrics for runs that the fit did not see."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ class HeldOut:
 
     metric: Metric
     fitted_to_flops: float
-    runs: tuple[Outcome, ...]
+    runs: tuple[Outcome, ...] = field(repr=False)
 
     @property
     def covered(self) -> int:

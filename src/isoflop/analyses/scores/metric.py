@@ -69,6 +69,9 @@ class Metric:
         score = Estimate.of(centre, np.concatenate([path[1:] for path in draws]))
         return score.map(lambda x: self.full_marks * (1 - x if self.kind == "error" else x))
 
+    def __repr__(self) -> str:
+        return f"<Metric {self.name}: {self.basis}>"
+
     def number(self, value: float) -> str:
         return decimals(value, 1) if self.full_marks > 1 else decimals(value)
 

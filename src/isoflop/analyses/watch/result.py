@@ -61,6 +61,8 @@ class CurvePoint:
 class Watch(Answer):
     """Where a running job stands against the curve that smaller runs lead one to expect."""
 
+    _ROWS, _COLUMNS = "curve", "status"
+
     status: Status
     """`on-track`, `above`, `below` or `too-early`."""
     final_loss: Estimate

@@ -1,6 +1,6 @@
 """The best size at each budget, by noise and interpolation (paper, appendix D)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Optimum:
     log_std: float | None
     used: bool
     reason: str | None
-    curve: Curve
+    curve: Curve = field(repr=False)
     warmup_tokens: float | None = None
     """The study's warmup, interpolated to the best size."""
 

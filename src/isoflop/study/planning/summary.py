@@ -69,6 +69,8 @@ class DroppedSize:
 class StudyPlan(Answer):
     """What a study will train, and what that costs."""
 
+    _ROWS = "runs"
+
     flops: float
     body_flops: float
     head_flops: float
