@@ -103,6 +103,10 @@ def to_frame(results: Any) -> "DataFrame":
         rows = [row for part in filled for row in part]
         fullest_first = (name for row in sorted(rows, key=len, reverse=True) for name in row)
         frame = pd.DataFrame(rows, columns=list(dict.fromkeys(fullest_first)))
+        # A record that some rows lack, such as `forecast`, has its own columns from the others.
+        for name in frame.columns[frame.isna().all()]:
+            if any(other.startswith(f"{name}_") for other in frame.columns):
+                del frame[name]
     return labelled(frame, pd.DataFrame(groups), "group_")
 
 

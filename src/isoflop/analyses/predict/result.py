@@ -105,6 +105,8 @@ class Prediction(Answer):
     def trust(self) -> str:
         """How far the forecast reaches. A finding says so where that is too far."""
         sentences = [brackets(self.level)] if self._has_intervals else []
+        if sentences and self.findings and self.level != LEVEL:
+            sentences.append("Warnings go by 95%.")
         if all(finding.code != "far-extrapolation" for finding in self.findings):
             times = number(max(self.extrapolation, 1 / self.extrapolation), 2)
             if times == "1":
