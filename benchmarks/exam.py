@@ -1,29 +1,33 @@
-"""Forecasts of public studies' largest runs: python benchmarks/exam.py EXAM [ENTRANT...]
+"""Forecasts of studies' largest runs: python benchmarks/exam.py STUDIES [ENTRANT...]
 
-EXAM is the script that cuts the studies into cases and marks the answers (docs/development.md).
-The entrants are `default`, `akima`, `surface` and, where that package is installed, `chinchilla`.
-The default forecaster meets each source with priors that were learned without it.
+STUDIES is a folder of tables SOURCE-NAME.csv (docs/reference-data.md), which cases.py cuts up.
+
+    left-out    the default forecaster, with priors learned from the folder's other sources
+    default     the same with the priors that isoflop ships, for studies that they never saw
+    akima       the paper's estimator
+    surface     a plain Chinchilla fit
+    chinchilla  the package of that name, where it is installed
 """
 
 import argparse
 import tempfile
 from functools import cache, partial
-from itertools import cycle
 from unittest.mock import patch
 
+import cases
 import numpy as np
-import pandas as pd
-from priors import learn, load_exam, source_of
+from priors import learn
 
 import isoflop
 from isoflop.analyses.fit.estimator import Estimator
 
 parser = argparse.ArgumentParser(usage=__doc__)
-parser.add_argument("exam")
-parser.add_argument("entrants", nargs="*", default=["default", "akima", "surface"])
+parser.add_argument("studies")
+parser.add_argument("entrants", nargs="*", default=["left-out", "akima", "surface"])
 parser.add_argument("--every", type=int, default=1, help="ask only every so many cases")
+parser.add_argument("--by-source", action="store_true", help="also mark each source alone")
 arguments = parser.parse_args()
-exam = load_exam(arguments.exam)
+studies = cases.read_studies(arguments.studies)
 REFUSED = (np.nan,) * 3
 
 
@@ -39,11 +43,11 @@ def ask_isoflop(case, **options):
 
 @cache
 def priors_without(source):
-    return learn(exam, without=source)
+    return learn({name: runs for name, runs in studies.items() if cases.source_of(name) != source})
 
 
-def ask_default(case):
-    estimator = partial(Estimator, priors=priors_without(source_of(case.study)))
+def ask_left_out(case):
+    estimator = partial(Estimator, priors=priors_without(cases.source_of(case.study)))
     with patch("isoflop.api.experiment.Estimator", estimator):
         return ask_isoflop(case)
 
@@ -73,20 +77,16 @@ def ask_chinchilla(case):
 
 
 ENTRANTS = {
-    "default": ask_default,
+    "left-out": ask_left_out,
+    "default": ask_isoflop,
     "akima": partial(ask_isoflop, method="akima", interval="paper"),
     "surface": partial(ask_isoflop, method="surface", interval="paper"),
     "chinchilla": ask_chinchilla,
 }
 
 
-def sit(entrant):
-    turns = cycle(range(arguments.every))
-    return exam.sit(
-        exam.STUDIES, lambda case: [REFUSED] * len(case.truths) if next(turns) else entrant(case)
-    )
-
-
 for name in arguments.entrants:
-    marks = exam.summary(sit(ENTRANTS[name]))
-    print(name, pd.DataFrame(marks).T.to_string(), sep="\n", flush=True)
+    answers = cases.answer(cases.cut_studies(studies)[:: arguments.every], ENTRANTS[name])
+    print(name, cases.marks_by(answers, "kind").to_string(), sep="\n", flush=True)
+    if arguments.by_source:
+        print(cases.marks_by(answers, "kind", "source").to_string(), flush=True)
