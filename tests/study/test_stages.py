@@ -11,6 +11,7 @@ from studies import losses
 import isoflop
 from isoflop.job.folder import RunFolder
 from isoflop.job.schedule import Schedule
+from isoflop.laws.surface import SurfaceLaw
 from isoflop.study.file.load import load_study
 from isoflop.study.folder.index import write_index
 from isoflop.study.planning.adaptive import climb
@@ -79,6 +80,17 @@ def test_from_no_hyperparameters_to_a_checked_law(tmp_path):
     assert written["loss"]["value"] == pytest.approx(law.predict(4 * 2.56e19).loss.value)
     assert (check.severity, check.evidence["error"]) == ("info", pytest.approx(0, abs=0.01))
     assert law.flops_range[1] == 2.56e19
+
+
+def test_a_written_check_stays_when_the_forecaster_recommends_another_size(tmp_path, monkeypatch):
+    text = "budgets = { min_flops = 2e17, max_flops = 6.4e18 }\n[check]"
+    plan, _ = carry_out(tmp_path, text)
+    best = SurfaceLaw.log_best_sizes
+    monkeypatch.setattr(SurfaceLaw, "log_best_sizes", lambda law, flops: best(law, flops) + 0.5)
+    assert [job.run for job in carry_out(tmp_path, text)[0].jobs] == [job.run for job in plan.jobs]
+    (written,) = tmp_path.glob("study.study/forecasts/*")
+    written.unlink()
+    assert carry_out(tmp_path, text)[0].jobs[-1].run != plan.jobs[-1].run
 
 
 def test_an_adaptive_ladder_finds_the_grids_law_for_less(tmp_path):

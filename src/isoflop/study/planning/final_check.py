@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
 from isoflop.accounting.shapes import Shape, shape_near
 from isoflop.analyses.fit.published import published_fit
-from isoflop.analyses.fit.result import Fit
-from isoflop.analyses.predict.result import Prediction
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
 from isoflop.runs.readers import study_layout as layout
@@ -46,30 +43,27 @@ def final_check(ledger: Ledger, study: Study, largest: Shape, counted: Counter) 
     if not ledger.imagine:
         ledger.losses(list(ledger.requests))
 
-    def checking(law: Fit) -> tuple[Prediction, Request, Path]:
+    def path_of(request: Request) -> Path:
+        return study.folder / "forecasts" / f"{request.run.id}-{request.step}.json"
+
+    try:
+        law = published_fit("hoffmann") if ledger.imagine else ledger.law("auto")
         if request := rung:
             forecast = law.predict(params=request.run.shape.size(convention), tokens=request.tokens)
         else:
             flops = factor * max(r.flops for r in ledger.requests if r.stage == "ladder")
             forecast = law.predict(flops)
-            request = request_for(
-                study, ledger.corpus, shape_of(forecast.params.value), flops, seed
-            )
-        path = study.folder / "forecasts" / f"{request.run.id}-{request.step}.json"
-        return forecast, request._replace(stage="check"), path
-
-    try:
-        forecast, request, path = checking(
-            published_fit("hoffmann") if ledger.imagine else ledger.law("auto")
-        )
+            # A check whose forecast is written down stays, whatever a later release recommends.
+            sizes = [
+                forecast.params.value,
+                *([] if ledger.imagine else _checked(study.folder, flops)),
+            ]
+            requests = [request_for(study, ledger.corpus, shape_of(n), flops, seed) for n in sizes]
+            request = next((each for each in requests if path_of(each).exists()), requests[0])
     except InputError as error:
         ledger.notes.append(f"There is no final check, since there is no law: {error}")
         return
-    if not ledger.imagine and not path.exists() and path.parent.exists():
-        with suppress(InputError):
-            # A study that wrote its forecast down with the paper's law keeps that check.
-            if (earlier := checking(ledger.law("akima")))[2].exists():
-                forecast, request, path = earlier
+    request, path = request._replace(stage="check"), path_of(request)
     if not fits_corpus(study, ledger.corpus, request):
         problem = (
             f"The final check needs {request.tokens:,} tokens, more than "
@@ -88,3 +82,9 @@ def final_check(ledger: Ledger, study: Study, largest: Shape, counted: Counter) 
         f"forecast_{part}": value for part, value in written["loss"].items()
     }
     ledger.ask([request])
+
+
+def _checked(folder: Path, flops: float) -> list[float]:
+    """The sizes that earlier forecasts recommended for this budget."""
+    written = (read_json(path, layout.FORMAT) for path in sorted(folder.glob("forecasts/*.json")))
+    return [f["params"]["value"] for f in written if math.isclose(f["flops"]["value"], flops)]
