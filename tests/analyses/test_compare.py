@@ -102,7 +102,7 @@ def test_a_change_that_saves_flops_can_lose_time():
     found = compared(base, variant, cost="GPU hours")
     assert found.verdict == "worse" and found.speedup.value == pytest.approx(1.25 / 1.6, rel=0.03)
     for column, values, message in (
-        ("hours", hours, "no such column"),
+        ("hours", hours, "has no column"),
         ("gpu_hours", [1, np.nan, 16], "200M parameters on 4B tokens has no cost"),
         ("gpu_hours", [9, 8, 7], "not a rate"),
     ):

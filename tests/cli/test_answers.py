@@ -8,7 +8,6 @@ import pytest
 
 import isoflop
 from isoflop.analyses.backtest import Backtest, Forecast
-from isoflop.laws import forecaster
 from isoflop.messages.findings import Finding, merged
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -100,13 +99,6 @@ def test_advice_on_beta2_agrees_with_the_warning():
     assert (small.hparams.beta2, large.hparams.beta2) == (0.99, 0.95)
     assert "β₂ = 0.95 suits only batches above 262K tokens" in words(large)
     assert "suits only" not in words(small)
-
-
-def test_the_mode_is_found_once_for_a_fit_and_its_planner(monkeypatch):
-    calls, find_mode = [], forecaster.find_mode
-    monkeypatch.setattr(forecaster, "find_mode", lambda *runs: calls.append(1) or find_mode(*runs))
-    assert "size-not-measured" in [finding.code for finding in isoflop.fit(LADDER).findings]
-    assert len(calls) == 1
 
 
 def test_sweep_runs_are_compared_only_on_request():

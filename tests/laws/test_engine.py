@@ -9,9 +9,10 @@ from scipy.optimize import minimize as scipy_minimise
 from simulation import finals
 
 from isoflop.laws.engine.objective import HUBER, SQUARES, STUDENT, Law, Objective, Parameter
+from isoflop.laws.engine.posterior import Misfit, find_mode
 from isoflop.laws.engine.search import lowest, root
 from isoflop.laws.engine.solver import minimise
-from isoflop.laws.forecaster import infer
+from isoflop.laws.forecaster import Inference
 from isoflop.laws.priors import LEARNED
 
 X = {"x": np.linspace(0, 4, 30)}
@@ -52,22 +53,28 @@ def test_a_search_that_is_cut_short_says_so():
     assert not minimise(objective, np.array([[1.0, 3.0]]), rtol=1e-12, steps=2).converged[0]
 
 
-def test_the_forecasters_mode_is_scipys_and_its_draws_have_that_covariance():
+def test_the_forecasters_mode_is_scipys():
     runs = finals(noise=0.002).eval("flops = 6 * params * tokens")
-    posterior = infer(runs, LEARNED).posterior
+    posterior = Inference(runs, LEARNED).posterior
     objective, roots = posterior.objective, [np.sqrt(p) for p in posterior.precisions]
 
     def residuals(theta):
         misses = objective.targets - objective.law(theta, objective.runs)
         return np.append(misses * roots[0], (theta - objective.centres) * roots[1])
 
-    reference = least_squares(residuals, objective.centres)
+    reference = least_squares(residuals, np.append(1, objective.centres[1:]))
     assert posterior.converged and posterior.mode == pytest.approx(reference.x, abs=2e-3)
-    spread = np.sqrt(np.diag(np.linalg.inv(reference.jac.T @ reference.jac)))
-    draws = posterior.draws(0, 1000, np.random.default_rng(0))
-    assert np.ptp(np.quantile(draws, [0.16, 0.84], axis=0), axis=0) / 2 == pytest.approx(
-        spread, rel=0.2
+
+
+def test_the_draws_of_a_line_have_the_covariance_of_least_squares():
+    line = Law(
+        ("x",), dict.fromkeys("ab", Parameter()), lambda p, runs: p["a"] + p["b"] * runs["x"]
     )
+    noise = 0.1 * (-1) ** np.arange(30)
+    posterior = find_mode(line, X, 1 + 2 * X["x"] + noise, np.zeros(2), misfit=Misfit(0.1, 1, 2))
+    design = np.column_stack([np.ones(30), X["x"]])
+    covariance = np.cov(posterior.draws(4000, np.random.default_rng(0)).T)
+    assert covariance == pytest.approx(0.1**2 * np.linalg.inv(design.T @ design), rel=0.12)
 
 
 @given(st.floats(-30, 30), st.floats(0.1, 5))

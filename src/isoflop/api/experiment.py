@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from isoflop.analyses.backtest import Backtest, forecast_largest
-from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.group import Group
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.methods import MIN_RUNS
 from isoflop.analyses.fit.result import Fit
@@ -104,11 +104,11 @@ class Analysis:
         test = forecast_largest(points, runs, estimator, whole, scorer)
         return replace(test, group=self.table.group)
 
-    def contender(self) -> Contender:
+    def as_group(self) -> Group:
         """A group for a comparison, which needs no law of its own if it has one or two runs."""
         runs = self.evidence.measured
         law = self.fit if len(runs.frame) >= MIN_RUNS else None
-        return Contender(self.table, runs, self.evidence.estimator, law)
+        return Group(self.table, runs, self.evidence.estimator, law)
 
 
 def audit(table: RunTable, options: Options) -> Audit:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, Unpack, overload
 import pandas as pd
 
 from isoflop.analyses.backtest import Backtest
-from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.group import Group
 from isoflop.analyses.compare.result import Comparison, compare_groups
 from isoflop.analyses.fit.published import NAMES, published_fit
 from isoflop.analyses.fit.result import Fit
@@ -174,10 +174,10 @@ def compare(
         raise OptionError(f"{option('metric')} does not apply here: losses are compared. Drop it.")
     budget = None if flops is None else parse_positive(flops, option("flops"))
 
-    def contender(table: RunTable) -> Contender:
-        return Analysis(table, options).contender()
+    def as_group(table: RunTable) -> Group:
+        return Analysis(table, options).as_group()
 
-    groups = for_each_group(runs, by, options, contender) if by else []
+    groups = for_each_group(runs, by, options, as_group) if by else []
     assert isinstance(groups, list)
     return compare_groups(groups, baseline, cost, budget)
 

@@ -51,7 +51,7 @@ def gather(
     groups = []
     for analysis in analyses if by else ():
         with suppress(InputError):  # the page says that it leaves this group out
-            groups.append(analysis.contender())
+            groups.append(analysis.as_group())
     is_asked = baseline is not None or cost is not None
     if len(groups) < 2 and not is_asked:
         return report

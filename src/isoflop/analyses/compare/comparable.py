@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.group import Group
 from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -28,7 +28,7 @@ _MIXED_KINDS = "some are training losses and some validation losses. Give one ki
 _PER_TEXT = ("bits-per-byte", "bits-per-character")
 
 
-def check_units(groups: list[Contender]) -> list[Finding]:
+def check_units(groups: list[Group]) -> list[Finding]:
     """Refuses groups whose losses or sizes are in different units."""
     if len(units := {loss_unit(group.points.frame) for group in groups}) > 1:
         raise InputError(
@@ -54,7 +54,7 @@ def check_units(groups: list[Contender]) -> list[Finding]:
     return [Finding("convention-unknown", "warning", message, remedy=remedy)]
 
 
-def check_losses(variant: Contender, baseline: Contender) -> Finding | None:
+def check_losses(variant: Group, baseline: Group) -> Finding | None:
     """Refuses unlike losses. Where a study of exponents has them by design, it only warns."""
     frames = variant.points.frame, baseline.points.frame
     both = f"'{variant.name}' and '{baseline.name}'"
@@ -76,7 +76,7 @@ def check_losses(variant: Contender, baseline: Contender) -> Finding | None:
     return Finding("no-speedup", "warning", f"The losses of {both} are not compared: {reason}")
 
 
-def check_stages(*groups: Contender) -> Finding | None:
+def check_stages(*groups: Group) -> Finding | None:
     """A study's sweep only chooses settings, so its runs are compared only on request."""
     for group in groups:
         frame = group.points.frame

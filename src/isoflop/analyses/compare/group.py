@@ -11,13 +11,14 @@ from isoflop.analyses.fit.methods import MIN_RUNS, inferred
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import Floats
 from isoflop.laws.scaling import ScalingLaw
-from isoflop.messages.errors import InputError, OptionError, did_you_mean
+from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count
 from isoflop.points.points import Points
+from isoflop.runs.rows.selection import column_named
 from isoflop.runs.table import RunTable, codes
-from isoflop.runs.vocabulary.roles import SETTING_ROLES, find_column
+from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
 # Two runs give a level and a slope, and the priors settle the curvature.
 MIN_BASELINE_RUNS = 2
@@ -28,7 +29,7 @@ _TIMESTAMP = 1e9
 
 
 @dataclass(frozen=True, eq=False)
-class Contender:
+class Group:
     table: RunTable
     points: Points
     estimator: Estimator
@@ -69,12 +70,9 @@ class Contender:
         if column is None:
             return runs["flops"].to_numpy(float)
         frame, place = self.table.frame, option("cost", column)
-        renamed = {name: role for role, names in self.table.columns.items() for name in names}
-        names = {name: name for name in frame.columns} | renamed
-        if not (found := find_column(column, names)) or names[found] not in frame:
-            raise OptionError(f"{place}: there is no such column. {did_you_mean(column, names)}")
-        spent = pd.to_numeric(frame[names[found]].astype(object), errors="coerce")
-        if names[found] == "wall_time" and (spent > _TIMESTAMP).any():
+        name = column_named(self.table, column, place)
+        spent = pd.to_numeric(frame[name].astype(object), errors="coerce")
+        if name == "wall_time" and (spent > _TIMESTAMP).any():
             raise OptionError(f"{place} holds times of day. Name a column of durations.")
         settings = [role for role in SETTING_ROLES if role in runs and role != "lr"]
         keys = ["params", *settings]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.group import Group
 from isoflop.laws.estimate import Floats, student
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import OptionError
@@ -45,7 +45,7 @@ class Readings:
         return np.log(self.runs["flops"].to_numpy(float))
 
 
-def read_rungs(variant: Contender, baseline: Contender, cost: str | None) -> Readings:
+def read_rungs(variant: Group, baseline: Group, cost: str | None) -> Readings:
     law, base = baseline.curve, baseline.runs
     runs = _efficient(variant.runs, base, law)
     anchors = base.iloc[runs["anchor"].to_numpy()]
@@ -154,7 +154,7 @@ def _size_share(base: pd.DataFrame) -> float:
     return float(np.clip(line[0], 0, 1)) if on_line else 0.5
 
 
-def _cost_power(baseline: Contender, cost: str | None) -> float:
+def _cost_power(baseline: Group, cost: str | None) -> float:
     """The exponent of the baseline's cost in N · D."""
     runs = baseline.runs.iloc[:: 1 + len(baseline.runs) // 200]
     x = _log_product(runs)

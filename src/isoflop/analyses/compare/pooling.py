@@ -62,13 +62,13 @@ def pool(readings: Readings, noise: SeedNoise, log_flops: Floats, seed: int) -> 
     walked = np.minimum.outer(np.abs(place), np.abs(place)) * (np.outer(place, place) > 0)
     change = SLOPE**2 * np.outer(place, place) + WALK**2 * walked
     # The curve's errors are carried by its draws. Here they only lower a rung's weight.
-    doubt = np.diag((np.ptp(np.quantile(y[:, 1:], [0.16, 0.84], axis=1), axis=0) / 2) ** 2)
+    curve_error = np.diag((np.ptp(np.quantile(y[:, 1:], [0.16, 0.84], axis=1), axis=0) / 2) ** 2)
 
     paces, chances = np.repeat(np.transpose(PACES), len(noise.values), axis=1)
     sigmas = np.tile(noise.values, len(PACES))
     priors = _LEVEL**2 + paces[:, None, None] ** 2 * change
     errors = sigmas[:, None, None] ** 2 * readings.by_seed + readings.other
-    totals = priors[:, rungs, rungs] + errors + doubt
+    totals = priors[:, rungs, rungs] + errors + curve_error
     inverse = np.linalg.inv(totals)
     evidence = -(np.linalg.slogdet(totals)[1] + inverse @ y[:, 0] @ y[:, 0]) / 2
     belief = softmax(evidence + np.log(chances) + np.tile(noise.log_chances, len(PACES)))

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from isoflop.analyses.compare.comparable import check_losses, check_stages, check_units
-from isoflop.analyses.compare.group import MIN_BASELINE_RUNS, Contender
+from isoflop.analyses.compare.group import MIN_BASELINE_RUNS, Group
 from isoflop.analyses.compare.speedup import (
     AtScale,
     Rung,
+    Saving,
     Trend,
     Verdict,
     measure_speedup,
     verdict_of,
 )
 from isoflop.laws.estimate import Estimate
-from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import InputError, OptionError, did_you_mean
 from isoflop.messages.findings import Finding
@@ -26,7 +26,6 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decimals, factor, scientific
 from isoflop.runs.table import Scalar, group_label
 
-LEVELS = 5
 _VERDICTS = {"better": "Better", "worse": "Worse", "cannot-tell": "Cannot tell"}
 _TRENDS = {
     "grows": "The speed-up grows with scale.",
@@ -35,15 +34,6 @@ _TRENDS = {
 }
 # These findings concern a group's own law, which a speed-up does not rest on.
 _NO_EXPONENT = {"size-not-measured", "trend-not-measured"}
-
-
-@dataclass(frozen=True)
-class Saving:
-    loss: float
-    baseline_flops: float
-    multiplier: Estimate
-    """The baseline's compute over this group's; above 1, this group is ahead."""
-    extrapolated: bool
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +72,8 @@ class Comparison(Answer):
 
     @property
     def compute_differs(self) -> bool:
-        return any(not saving.multiplier.covers(1) for saving in self.savings)
+        """Whether the FLOPs differ at the scale of the verdict."""
+        return bool(self.savings) and not self.savings[-1].multiplier.covers(1)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {
@@ -145,7 +136,7 @@ class Comparison(Answer):
 
 
 def compare_groups(
-    groups: list[Contender],
+    groups: list[Group],
     baseline: str | None = None,
     cost: str | None = None,
     flops: float | None = None,
@@ -169,13 +160,12 @@ def compare_groups(
             continue
         if group.fit and base.fit:
             slopes = group.fit.law.params_law.slope, base.fit.law.params_law.slope
-            savings = _savings(group.fit.forecaster, base.fit.forecaster)
-            entry = replace(entry, exponent_difference=_difference(*slopes), savings=savings)
+            entry = replace(entry, exponent_difference=_difference(*slopes))
         comparisons.append(_with_speedup(entry, group, base, flops))
     return comparisons
 
 
-def _baseline(groups: list[Contender], name: str | None) -> Contender:
+def _baseline(groups: list[Group], name: str | None) -> Group:
     names = {group.name: group for group in groups}
     if name is None:
         # Where laws can be set side by side, the baseline has one.
@@ -190,9 +180,7 @@ def _baseline(groups: list[Contender], name: str | None) -> Contender:
     return names[str(name)]
 
 
-def _with_speedup(
-    entry: Comparison, group: Contender, base: Contender, flops: float | None
-) -> Comparison:
+def _with_speedup(entry: Comparison, group: Group, base: Group, flops: float | None) -> Comparison:
     unlike = check_losses(group, base) or check_stages(group, base)
     try:
         found = unlike or measure_speedup(group, base, entry.cost, flops)
@@ -201,14 +189,14 @@ def _with_speedup(
             raise
         found = Finding("no-speedup", "warning", str(error))
     if isinstance(found, Finding):
-        savings = () if unlike else entry.savings
-        return replace(entry, savings=savings, findings=(found, *entry.findings))
+        return replace(entry, findings=(found, *entry.findings))
     return replace(
         entry,
         speedup=found.headline.speedup,
         flops=found.headline.flops,
         trend=found.trend,
         rungs=found.rungs,
+        savings=found.savings,
         forecast=found.forecast,
         advice=found.advice,
         findings=(*entry.findings, *found.findings),
@@ -219,30 +207,3 @@ def _difference(first: np.ndarray, second: np.ndarray) -> Estimate:
     # Fits with one seed share their random numbers; reversing one makes the pairs independent.
     size = min(len(first), len(second))
     return Estimate.of(first[0] - second[0], first[1:size] - second[1:size][::-1])
-
-
-def _savings(fit: ScalingLaw, baseline: ScalingLaw) -> tuple[Saving, ...]:
-    ends = np.array(
-        [[law.loss_law.at(flops).value for flops in law.flops_range] for law in (fit, baseline)]
-    )
-    highest, lowest = ends[:, 0].min(), ends[:, 1].max()
-    savings = []
-    for loss in np.geomspace(max(highest, lowest), min(highest, lowest), LEVELS):
-        own, base = (
-            np.clip(
-                law.log_flops_for(np.log(np.maximum(loss - law.floor, 1e-300)), law.flops_range[1]),
-                -100,
-                100,
-            )
-            for law in (fit, baseline)
-        )
-        if max(own[0], base[0]) < 100:
-            savings.append(
-                Saving(
-                    float(loss),
-                    float(np.exp(base[0])),
-                    _difference(base, own).map(np.exp),
-                    bool(highest < lowest),
-                )
-            )
-    return tuple(savings)

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from isoflop.analyses.compare.group import Contender
+from isoflop.analyses.compare.group import Group
 from isoflop.analyses.compare.pairing import PAIRED, Readings, read_rungs
 from isoflop.analyses.compare.pooling import SeedNoise, pool, with_more_seeds
-from isoflop.laws.estimate import Estimate
+from isoflop.laws.estimate import Estimate, Floats
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
@@ -19,6 +19,7 @@ from isoflop.points.repeats import Repeats
 Verdict = Literal["better", "worse", "cannot-tell"]
 Trend = Literal["grows", "shrinks", "cannot-tell"]
 
+_LEVELS = 5
 _MORE_SEEDS = (2, 3, 4, 6, 8)
 _OUT_OF_REACH = Finding(
     "out-of-reach",
@@ -49,10 +50,23 @@ class AtScale:
 
 
 @dataclass(frozen=True)
+class Saving:
+    """The speed-up in FLOPs at one loss."""
+
+    loss: float
+    baseline_flops: float
+    multiplier: Estimate
+    """The baseline's compute over this group's; above 1, this group is ahead."""
+    extrapolated: bool
+    """Whether the baseline's runs are all far from that compute."""
+
+
+@dataclass(frozen=True)
 class Speedup:
     headline: AtScale
     forecast: AtScale | None
     rungs: tuple[Rung, ...]
+    savings: tuple[Saving, ...]
     trend: Trend
     advice: str
     findings: tuple[Finding, ...]
@@ -63,7 +77,7 @@ def verdict_of(speedup: Estimate) -> Verdict:
 
 
 def measure_speedup(
-    variant: Contender, baseline: Contender, cost: str | None, flops: float | None
+    variant: Group, baseline: Group, cost: str | None, flops: float | None
 ) -> Speedup | Finding:
     """The speed-up, or why there is none."""
     if variant.runs.empty:
@@ -76,9 +90,12 @@ def measure_speedup(
     if abs((nearest := x[np.abs(x - shared).argmin()]) - shared) <= 2 * PAIRED:
         shared = nearest
     noise, assumed = _seed_noise(variant, baseline)
-    pooled = pool(readings, noise, np.array([shared, x[0], x[-1]]), seed)
-    headline = Estimate.of_log_draws(pooled.trend[0])
-    change = Estimate.of_draws(pooled.trend[2] - pooled.trend[1])
+    scales = np.append(np.linspace(x[0], shared, _LEVELS), x[-1])
+    pooled = pool(readings, noise, scales, seed)
+    headline = Estimate.of_log_draws(pooled.trend[-2])
+    in_flops = pool(read_rungs(variant, baseline, None), noise, scales, seed) if cost else pooled
+    savings = _savings(readings, baseline, scales[:-1], in_flops.trend[:-1])
+    change = Estimate.of_draws(pooled.trend[-1] - pooled.trend[0])
     trend: Trend = "cannot-tell"
     if len(x) > 1 and not change.covers(0):
         trend = "grows" if change.value > 0 else "shrinks"
@@ -104,10 +121,23 @@ def measure_speedup(
         remedy = f"Repeat a run with another seed, or give {option('noise')}."
         findings.append(Finding("noise-assumed", "info", message, remedy=remedy))
     at = AtScale(float(f"{np.exp(shared):.12g}"), headline)
-    return Speedup(at, forecast, rungs, trend, advice, tuple(findings))
+    return Speedup(at, forecast, rungs, savings, trend, advice, tuple(findings))
 
 
-def _seed_noise(*groups: Contender) -> tuple[SeedNoise, bool]:
+def _savings(
+    readings: Readings, baseline: Group, log_flops: Floats, log_speedups: Floats
+) -> tuple[Saving, ...]:
+    """At the losses that the variant has with these FLOPs."""
+    losses = np.exp(np.interp(log_flops, readings.log_flops, np.log(readings.runs["loss"])))
+    needed, spent = log_flops + log_speedups[:, 0], np.log(baseline.runs["flops"].to_numpy(float))
+    outside = np.maximum(spent.min() - needed, needed - spent.max()) > np.log(2)
+    return tuple(
+        Saving(float(loss), float(np.exp(x)), Estimate.of_log_draws(draws), bool(far))
+        for loss, x, draws, far in zip(losses, needed, log_speedups, outside, strict=True)
+    )
+
+
+def _seed_noise(*groups: Group) -> tuple[SeedNoise, bool]:
     """And whether it rests on the prior alone."""
     if given := given_noise(groups[0].estimator.noise):
         loss = groups[0].runs["loss"].to_numpy()
