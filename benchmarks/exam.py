@@ -48,7 +48,7 @@ def priors_without(source):
 
 def ask_left_out(case):
     estimator = partial(Estimator, priors=priors_without(cases.source_of(case.study)))
-    with patch("isoflop.api.experiment.Estimator", estimator):
+    with patch("isoflop.api.options.Estimator", estimator):
         return ask_isoflop(case)
 
 

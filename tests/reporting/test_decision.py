@@ -11,8 +11,7 @@ import pytest
 from simulation import TRUTH, finals, scattered_runs
 
 import isoflop
-from isoflop.api import experiment as analysis
-from isoflop.api import provenance
+from isoflop.api import fitter, provenance
 from isoflop.api.commands import Call
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -50,7 +49,7 @@ def test_a_ladder_is_answered_at_its_own_ratio(page):
 
 def test_the_cost_decides_which_group_is_chosen(page, monkeypatch):
     calls = []
-    for module, name in ((provenance, "_checksum"), (analysis, "gather")):
+    for module, name in ((provenance, "_checksum"), (fitter, "gather")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda x, f=real, n=name: calls.append(n) or f(x))
     slow = pd.read_csv(CHANGE).eval("gpu_hours = gpu_hours * (1 + 2 * (optimizer == 'new'))")
@@ -155,7 +154,7 @@ def test_figures_show_the_runs_and_mark_those_left_out():
 
 def test_a_residual_is_a_runs_excess_over_the_law():
     runs = scattered_runs(20, noise=0)
-    runs.loc[7, "loss"] *= 1.02
+    runs.loc[12, "loss"] *= 1.02
     flops, residual = drawn(isoflop.plot(isoflop.fit(runs), "residuals"))["Run"].T
     assert flops[residual.argmax()] == pytest.approx(6 * runs.params[7] * runs.tokens[7])
     assert residual.max() == pytest.approx(0.02, abs=0.005)

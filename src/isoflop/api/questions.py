@@ -17,6 +17,7 @@ from isoflop.analyses.compare.group import Group
 from isoflop.analyses.compare.result import Comparison, compare_groups
 from isoflop.analyses.fit.published import NAMES, published_fit
 from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.hparams.fitting import fit_hparams
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts
@@ -24,11 +25,10 @@ from isoflop.analyses.predict.result import Prediction
 from isoflop.analyses.suggest import Suggestion, suggest_runs
 from isoflop.analyses.watch.result import Watch
 from isoflop.analyses.watch.watcher import watch_run
-from isoflop.api import experiment as analysis
 from isoflop.api import reports
 from isoflop.api.commands import Call
-from isoflop.api.experiment import Analysis
-from isoflop.api.options import Options, Reading, for_each_group
+from isoflop.api.fitter import Fitter
+from isoflop.api.options import Options, Reading, estimator_for, for_each_group
 from isoflop.api.provenance import Tracer
 from isoflop.api.saved import is_saved_fit, load_fit
 from isoflop.checks import Audit
@@ -36,7 +36,8 @@ from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.keywords import checked, checked_with, keywords
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_positive
-from isoflop.points.noise import Noise
+from isoflop.points.convention import recount_table
+from isoflop.points.noise import Noise, measure_noise
 from isoflop.runs.load import Runs, Texts
 from isoflop.runs.pairing import read_pair
 from isoflop.runs.readers.trackers.address import with_curves
@@ -64,9 +65,7 @@ def fit(runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]) -> F
         A `Fit`, or with `by` a list with one for each group.
     """
     tracer = Tracer(options)
-    return for_each_group(
-        runs, by, options, lambda table: Analysis(table, options).shown_fit(tracer)
-    )
+    return for_each_group(runs, by, options, lambda table: Fitter(table, options).shown_fit(tracer))
 
 
 def is_made(source: object) -> bool:
@@ -133,7 +132,7 @@ def audit(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
 ) -> Audit | list[Audit]:
     """Look for what may bias a study, as an `Audit`. Runs that allow no law yet are checked too."""
-    return for_each_group(runs, by, options, partial(analysis.audit, options=options))
+    return for_each_group(runs, by, options, lambda table: Fitter(table, options).audit())
 
 
 @overload
@@ -150,7 +149,7 @@ def backtest(
             f"{option('sweep')} changes no forecast of a size or a loss, so a backtest cannot use "
             "it. Drop it."
         )
-    return for_each_group(runs, by, options, lambda table: Analysis(table, options).backtest())
+    return for_each_group(runs, by, options, lambda table: Fitter(table, options).backtest())
 
 
 @checked
@@ -175,7 +174,7 @@ def compare(
     budget = None if flops is None else parse_positive(flops, option("flops"))
 
     def as_group(table: RunTable) -> Group:
-        return Analysis(table, options).as_group()
+        return Fitter(table, options).as_group()
 
     groups = for_each_group(runs, by, options, as_group) if by else []
     assert isinstance(groups, list)
@@ -314,7 +313,15 @@ def hparams(
     high = parse_positive(max_params, option("max_params")) if max_params else float("inf")
 
     def verb(table: RunTable) -> Hparams:
-        laws = analysis.sweep_laws(table, options, (low, high))
+        how, size = estimator_for(table, options), options.get("size")
+        laws = fit_hparams(
+            recount_table(table, size) if size else table,
+            window=(low, high),
+            method=how.method,
+            interval=how.interval,
+            noise=how.noise,
+            seed=how.seed,
+        )
         return replace(laws, findings=table.findings + laws.findings, group=table.group)
 
     return for_each_group(runs, by, options, verb)
@@ -329,7 +336,7 @@ def noise(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Reading]
 ) -> Noise | list[Noise]:
     """Measure the spread between repeated seeds as a function of the loss."""
-    return for_each_group(runs, by, options, analysis.measure_noise)
+    return for_each_group(runs, by, options, measure_noise)
 
 
 @checked
@@ -350,15 +357,15 @@ def watch(
     reports.check_watch_file(out, title)
     planned = parse_positive(tokens or 0, option("tokens"))
     own, ladder = read_pair(run, against, options)
-    analysis_of = cache(partial(Analysis, options={}))
-    result, ladder, _ = watch_run(own, ladder, planned, lambda table: analysis_of(table).fit)
+    fitter_of = cache(partial(Fitter, options={}))
+    result, ladder, _ = watch_run(own, ladder, planned, lambda table: fitter_of(table).fit)
     if out is None:
         return result
     from isoflop.reporting.page import write_report, write_watch_figure
 
     if Path(out).suffix.lower() in reports.PAGE_ENDINGS:
         asked = {"against": against, "tokens": tokens, **options, "title": title, "out": out}
-        page = reports.of_watch(result, own, analysis_of(ladder), Call("watch", run, asked))
+        page = reports.of_watch(result, own, fitter_of(ladder), Call("watch", run, asked))
         write_report(replace(page, title=title), Path(out))
     else:
         write_watch_figure(result, Path(out))

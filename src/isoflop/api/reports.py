@@ -11,7 +11,7 @@ from isoflop.analyses.compare.result import compare_groups
 from isoflop.analyses.fit.result import Fit, Source
 from isoflop.analyses.watch.result import Watch
 from isoflop.api.commands import Call, as_typed, without_secrets
-from isoflop.api.experiment import Analysis
+from isoflop.api.fitter import Fitter
 from isoflop.api.options import Options, for_each_group
 from isoflop.api.provenance import Tracer
 from isoflop.messages.errors import InputError, OptionError, TableError
@@ -33,12 +33,12 @@ def gather(
     cost: str | None,
     flops: float | None,
 ) -> Report:
-    analyses, left_out, tracer = [], [], Tracer(options)
+    fitters, left_out, tracer = [], [], Tracer(options)
 
     def experiment(table: RunTable) -> Experiment:
-        analyses.append(analysis := Analysis(table, options))
+        fitters.append(fitter := Fitter(table, options))
         try:
-            return _experiment(analysis, tracer)
+            return _experiment(fitter, tracer)
         except InputError as error:
             reason = str(error).removeprefix(table.name if isinstance(error, TableError) else "")
             left_out.append(f"{group_label(table.group)}: {reason.lstrip(':, ')}")
@@ -49,9 +49,9 @@ def gather(
     origin = _origin(call, _sources(experiments[0].fit))
     report = Report(experiments, origin, flops=flops, left_out=left_out)
     groups = []
-    for analysis in analyses if by else ():
+    for fitter in fitters if by else ():
         with suppress(InputError):  # the page says that it leaves this group out
-            groups.append(analysis.as_group())
+            groups.append(fitter.as_group())
     is_asked = baseline is not None or cost is not None
     if len(groups) < 2 and not is_asked:
         return report
@@ -71,17 +71,17 @@ def check_watch_file(out: str | os.PathLike[str] | None, title: str | None) -> N
         raise OptionError(f"{option('title')} names a page, so end {option('out')} in .html.")
 
 
-def of_watch(watch: Watch, run: RunTable, ladder: Analysis, call: Call) -> Report:
+def of_watch(watch: Watch, run: RunTable, ladder: Fitter, call: Call) -> Report:
     experiment = _experiment(ladder, tracer := Tracer({}))
     sources = [*tracer.of(run).sources, *_sources(experiment.fit)]
     return Report([experiment], _origin(call, list(dict.fromkeys(sources))), watch=watch)
 
 
-def _experiment(analysis: Analysis, tracer: Tracer) -> Experiment:
-    fit, test = analysis.shown_fit(tracer), None
+def _experiment(fitter: Fitter, tracer: Tracer) -> Experiment:
+    fit, test = fitter.shown_fit(tracer), None
     with suppress(InputError):  # too few runs to hold any back
-        test = analysis.backtest(fit)
-    return Experiment(analysis.table, fit, test)
+        test = fitter.backtest(fit)
+    return Experiment(fitter.table, fit, test)
 
 
 def _sources(fit: Fit) -> Sequence[Source]:

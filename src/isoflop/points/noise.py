@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from isoflop.messages.answers import Answer
-from isoflop.messages.errors import OptionError
+from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.layout import wrap
 from isoflop.messages.spelling import option
 from isoflop.messages.units import number, parse_positive, plural
 from isoflop.points.budgets import around_minimum
 from isoflop.points.points import Points
-from isoflop.points.repeats import Repeats
-from isoflop.runs.table import Floats, Scalar
+from isoflop.points.repeats import Repeats, seed_repeats
+from isoflop.runs.table import Floats, RunTable, Scalar
 
 # Pairs of loss and standard deviation (paper, appendix D).
 RAMPS = {"ramp": ((3.0, 7.0), (0.002, 0.05)), "ramp-openwebtext2": ((3.0, 6.0), (0.01, 0.1))}
@@ -104,6 +104,15 @@ def seed_noise(repeats: Repeats) -> Noise:
         fit_noise(loss, variance, dof, "repeated seeds"),
         measured=measured[:: 1 + len(measured) // 500],
     )
+
+
+def measure_noise(table: RunTable) -> Noise:
+    repeats = seed_repeats(table.usable("seed"))
+    if not len(repeats.loss):
+        raise InputError(
+            f"{table.name}: no setting was measured at the same step with two seeds. Repeat a run."
+        )
+    return replace(seed_noise(repeats), group=table.group)
 
 
 def estimate_noise(points: Points) -> Noise:

@@ -1,0 +1,119 @@
+"""One run table under the options: its points, its audited fit, and what rests on those."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+from isoflop.analyses.backtest import Backtest, forecast_largest
+from isoflop.analyses.compare.group import Group
+from isoflop.analyses.fit.methods import MIN_RUNS
+from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.shown import shown_runs
+from isoflop.analyses.fit.sweep import with_sweep
+from isoflop.analyses.hparams.fitting import study_settings
+from isoflop.analyses.scores.scorer import Scorer
+from isoflop.api.options import Options, about_side_file, estimator_for
+from isoflop.api.provenance import Tracer
+from isoflop.checks import Audit, run_checks
+from isoflop.checks.evidence import Evidence
+from isoflop.messages.errors import InputError, OptionError
+from isoflop.messages.findings import Finding, by_severity
+from isoflop.points.convention import recount, recount_table
+from isoflop.points.gather import gather
+from isoflop.runs.load import as_list, read
+from isoflop.runs.table import RunTable, has
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """What several results need is worked out once."""
+
+    table: RunTable
+    options: Options
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        estimator = estimator_for(self.table, self.options)
+        gathered = gather(self.table)
+        points, runs = gathered.budgets, gathered.runs
+        if size := self.options.get("size"):
+            points, runs = recount(points, size), recount(runs, size)
+        return Evidence(points, table=self.table, estimator=estimator, runs=runs)
+
+    @cached_property
+    def scorer(self) -> Scorer | None:
+        if not (patterns := as_list(self.options.get("metric"))):
+            return None
+        runs, estimator = self.evidence.measured, self.evidence.estimator
+        return Scorer.of(self.table, runs, patterns, estimator.priors, estimator.seed)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """With its audit."""
+        table, evidence, options = self.table, self.evidence, self.options
+        law = evidence.estimator.fit(evidence.points, evidence.runs)
+        law = replace(law, hparams=study_settings(evidence.points), group=table.group)
+        swept = partial(
+            with_sweep,
+            law,
+            evidence.points,
+            evidence.estimator,
+            recounted=bool(options.get("size")),
+        )
+        if (sweep := options.get("sweep")) is not None:
+            with about_side_file("sweep"):
+                law = swept(read(sweep))
+        elif has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
+            with suppress(InputError):  # a study may sweep something else, or be unfinished
+                law = swept(table)
+        if self.scorer:
+            metrics, skipped = self.scorer.fit()
+            law = replace(law, metrics=metrics, findings=(*law.findings, *skipped))
+        checked = run_checks(replace(evidence, fit=law))
+        findings = by_severity([*checked.findings, *_about_the_rows(table, law.findings)])
+        return replace(law, findings=findings, not_checked=checked.not_checked)
+
+    def shown_fit(self, tracer: Tracer) -> Fit:
+        """For a caller, who may draw and save it."""
+        law, table = self.fit, self.table
+        if size := self.options.get("size"):
+            with suppress(InputError):  # runs that are left out may lack their shapes
+                table = recount_table(table, size)
+        runs = shown_runs(
+            table, self.evidence.points, self.evidence.measured, law.forecaster, law.optima
+        )
+        return replace(law, runs=runs, provenance=tracer.of(self.table))
+
+    def audit(self) -> Audit:
+        table, evidence = self.table, self.evidence
+        try:
+            law = self.fit
+            return Audit(law.findings, law.not_checked, table.group)
+        except OptionError:  # no finding about the study
+            raise
+        except InputError as error:
+            no_law = Finding("no-law", "error", f"No law can be fitted: {error}")
+        checked = run_checks(evidence)
+        findings = by_severity(
+            [no_law, *checked.findings, *_about_the_rows(table, evidence.points.findings)]
+        )
+        return Audit(findings, checked.not_checked, table.group)
+
+    def backtest(self, whole: Fit | None = None) -> Backtest:
+        evidence = self.evidence
+        points, runs, estimator = evidence.points, evidence.measured, evidence.estimator
+        scorer, whole = self.scorer, whole or estimator.fit(points, runs)
+        test = forecast_largest(points, runs, estimator, whole, scorer)
+        return replace(test, group=self.table.group)
+
+    def as_group(self) -> Group:
+        """A group for a comparison, which needs no law of its own if it has one or two runs."""
+        runs = self.evidence.measured
+        law = self.fit if len(runs.frame) >= MIN_RUNS else None
+        return Group(self.table, runs, self.evidence.estimator, law)
+
+
+def _about_the_rows(table: RunTable, of_the_fit: tuple[Finding, ...]) -> list[Finding]:
+    """Where FLOPs and budgets disagree, the fit's word on it replaces the reader's."""
+    said = {finding.code for finding in of_the_fit} & {"flops-disagree"}
+    return [*(finding for finding in table.findings if finding.code not in said), *of_the_fit]
