@@ -47,9 +47,10 @@ class Coupled:
     def waste(self, theta: Values, log_params: Floats, log_tokens: Floats) -> Floats:
         """log(a run's compute ÷ the best size's compute for the same loss)."""
         a, curvature = expit(theta["exponent"]), np.exp(theta["curvature"])
-        best_ratio = theta["ratio"] + (1 - 2 * a) * (log_params + log_tokens - self.log_top)
-        offset = np.clip(curvature / 2 * (best_ratio - (log_tokens - log_params)), -60, 60)
-        return (a * offset + np.log(a * np.exp(-offset) + (1 - a))) / (curvature * a * (1 - a))
+        scale, ratio = log_params + log_tokens - self.log_top, log_tokens - log_params
+        # Of the log size below the best one, times the curvature.
+        short = np.minimum((ratio - theta["ratio"] + (2 * a - 1) * scale) * (curvature / 2), 60)
+        return (np.log(a * np.exp(short) + (1 - a)) - a * short) * (1 / (curvature * a * (1 - a)))
 
     def log_loss(self, theta: Values, runs: Values) -> Floats:
         size, tokens, penalty = effective(self.terms, theta, runs)

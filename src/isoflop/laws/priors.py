@@ -43,5 +43,5 @@ LEARNED = Priors(
     curvature=1.18,
     curvature_width=0.42,
     usual_miss=0.00517,
-    loss_drift=0.00595,
+    loss_drift=0.00577,
 )

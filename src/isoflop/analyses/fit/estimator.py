@@ -196,7 +196,7 @@ class Estimator:
         dropped = _dropped(optima) if optima else []
         found = replace(found, findings=(*found.findings, chosen, *dropped))
         with suppress(InputError):  # the runs may not settle five parameters without priors
-            surface, _ = additive_surface(runs, seed=self.seed, draws=REFITS)
+            surface, _ = additive_surface(runs, seed=self.seed, draws=REFITS // 2)
             return replace(found, surface=surface)
         return found
 

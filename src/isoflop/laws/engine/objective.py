@@ -111,7 +111,8 @@ class Objective:
 
     def rows(self, chosen: np.ndarray) -> "Objective":
         arrays = {name: getattr(self, name) for name in ("targets", "scales", "weights", "centres")}
-        return replace(self, **{name: a[chosen] for name, a in arrays.items() if a.ndim == 2})
+        own = {name: array[chosen] for name, array in arrays.items() if array.ndim == 2}
+        return replace(self, **own) if own else self
 
     def cost(self, theta: Floats, fitted: Floats) -> Floats:
         misses = self.weights * self.penalty.cost((self.targets - fitted) / self.scales)

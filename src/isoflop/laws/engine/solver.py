@@ -8,8 +8,8 @@ import numpy as np
 from isoflop.laws.engine.objective import Objective
 from isoflop.laws.estimate import Floats
 
-# Problems times parameters times runs in one array, so that it stays in the cache.
-_BATCH_CELLS = 60_000
+# Problems times parameters times runs in one array.
+_BATCH_CELLS = 200_000
 # At a damping of 1, a step is held back by this share of a parameter's prior or, if it has none,
 # of all that the runs say.
 _OF_THE_PRIOR, _OF_THE_RUNS = 0.1, 1e-4
@@ -72,14 +72,17 @@ def _minimise(
         normal = weighted @ jacobian.mT
         slope = (weighted @ (objective.targets - fitted)[..., None])[..., 0]
         slope += of_priors * (objective.centres - theta)
-        trace = np.trace(normal, axis1=1, axis2=2)[:, None]
+        trace = np.einsum("ijj->i", normal)[:, None]
         ridge = np.where(of_priors > 0, _OF_THE_PRIOR * of_priors, _OF_THE_RUNS * trace + 1e-30)
         normal += (of_priors + damping[:, None] * ridge)[..., None] * identity
         # A parameter that presses against its limit stays there, and the others move without it.
-        free = np.where(slope > 0, theta < high, theta > low)
-        normal = np.where(free[:, None] & free[..., None], normal, identity)
-        move = np.linalg.solve(normal, (free * slope)[..., None])[..., 0]
-        trial = np.clip(theta + objective.penalty.stride * move, low, high)
+        if not (free := np.where(slope > 0, theta < high, theta > low)).all():
+            normal, slope = (
+                np.where(free[:, None] & free[..., None], normal, identity),
+                free * slope,
+            )
+        move = np.linalg.solve(normal, slope[..., None])[..., 0]
+        trial = np.minimum(np.maximum(theta + objective.penalty.stride * move, low), high)
 
         # A step that promises next to nothing is taken on trust, which saves its evaluation.
         trusted = (slope * move).sum(axis=1) / 2 < atol
