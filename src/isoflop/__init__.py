@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from isoflop.analyses.backtest import Backtest
     from isoflop.analyses.compare.result import Comparison
     from isoflop.analyses.fit.result import Fit
+    from isoflop.analyses.formula import fit_formula
+    from isoflop.analyses.formula.backtest import FormulaBacktest
+    from isoflop.analyses.formula.result import FormulaFit
     from isoflop.analyses.hparams.result import Hparams
     from isoflop.analyses.predict.result import Prediction
     from isoflop.analyses.suggest import Suggestion
@@ -51,6 +54,8 @@ __all__ = [
     "Estimate",
     "Finding",
     "Fit",
+    "FormulaBacktest",
+    "FormulaFit",
     "Hparams",
     "InputError",
     "Noise",
@@ -65,6 +70,7 @@ __all__ = [
     "backtest",
     "compare",
     "fit",
+    "fit_formula",
     "hparams",
     "load_fit",
     "noise",
@@ -101,6 +107,9 @@ _MODULES = {
     "messages.results": ["to_frame"],
     "laws.estimate": ["Estimate"],
     "analyses.fit.result": ["Fit"],
+    "analyses.formula": ["fit_formula"],
+    "analyses.formula.backtest": ["FormulaBacktest"],
+    "analyses.formula.result": ["FormulaFit"],
     "runs.load": ["read"],
     "runs.table": ["RunTable"],
     "study.planning.summary": ["StudyPlan"],

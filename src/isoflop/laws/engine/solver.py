@@ -34,15 +34,18 @@ def minimise(
     rtol: float = 0.0,
     atol: float = 0.0,
     reweigh: Reweigh | None = None,
+    damping: float = 1.0,
 ) -> Solution:
     """A problem ends once a step gains under `rtol` of its cost, or promises under `atol`.
 
     `reweigh` gives the objective anew from θ and its values, where the weights depend on the fit.
     Halfway through the steps they stay as they are, which ends any swing between two sets of them.
+    `damping` is that of the first step. Where no prior bounds a weak direction it must be slight,
+    or else the step along it promises too little to be taken.
     """
     batches = min(len(starts), 1 + starts.size * objective.targets.shape[-1] // _BATCH_CELLS)
     solutions = [
-        _minimise(objective.rows(rows), starts[rows], steps, rtol, atol, reweigh)
+        _minimise(objective.rows(rows), starts[rows], steps, rtol, atol, reweigh, damping)
         for rows in np.array_split(np.arange(len(starts)), batches)
     ]
     return Solution(*map(np.concatenate, zip(*solutions, strict=True)))
@@ -55,10 +58,12 @@ def _minimise(
     rtol: float,
     atol: float,
     reweigh: Reweigh | None,
+    first_damping: float,
 ) -> Solution:
     law, runs, (_, _, low, high) = objective.law, objective.runs, objective.law.table
     found = Solution(theta.copy(), np.zeros(len(theta)), np.zeros(len(theta), bool))
-    active, damping, identity = np.arange(len(theta)), np.ones(len(theta)), np.eye(theta.shape[1])
+    active, identity = np.arange(len(theta)), np.eye(theta.shape[1])
+    damping = np.full(len(theta), first_damping)
     # Refits share their start, and with it their first Jacobian.
     copies = len(theta) if (theta == theta[0]).all() else 1
     fitted, jacobian = (np.repeat(a, copies, axis=0) for a in law.linearised(theta[::copies], runs))
