@@ -74,6 +74,11 @@ def test_no_modules_import_each_other():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == paths.keys()
 
 
+def test_the_statistics_make_no_sentences():
+    spoken = {name for place, name in imports() if place == "laws" and ".messages." in name}
+    assert {name.rpartition(".")[0] for name in spoken} == {"isoflop.messages.units"}
+
+
 def test_only_training_imports_torch():
     assert {place for place, name in imports() if name.split(".")[0] == "torch"} == {"training"}
 

@@ -35,14 +35,17 @@ def test_a_saved_surface_keeps_its_group_its_sweep_and_its_findings(stored):
     assert (len(law.findings), len(law.hparams.fixed_beta2)) == (1, 3)
 
 
-def test_a_fit_of_format_2_keeps_its_forecast_and_its_origin():
-    folder = Path(__file__).parent / "fixtures/format-2"
+@pytest.mark.parametrize(("version", "flops", "runs"), [(2, 1e22, "ladder"), (3, 1e14, "runs")])
+def test_a_later_fit_keeps_its_forecast_and_its_origin(version, flops, runs, tmp_path):
+    folder = Path(__file__).parent / f"fixtures/format-{version}"
     law = isoflop.load_fit(folder / "fit.json")
+    isoflop.save_fit(law, tmp_path / "again.json")
     expected = json.loads((folder / "forecast.json").read_text())
-    forecast = law.predict(1e22).to_dict()
-    for name in ("params", "tokens", "loss"):
-        assert forecast[name] == pytest.approx(expected[name])
-    assert [source.path for source in law.provenance.sources] == ["examples/ladder.csv"]
+    for source in (law, tmp_path / "again.json"):
+        forecast = isoflop.predict(source, flops).to_dict()
+        for name in ("params", "tokens", "loss"):
+            assert forecast[name] == pytest.approx(expected[name])
+    assert [source.path for source in law.provenance.sources] == [f"examples/{runs}.csv"]
 
 
 def test_a_study_is_still_done_and_goes_on_from_its_checkpoint(cli, stored):
