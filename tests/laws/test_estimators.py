@@ -114,6 +114,8 @@ def test_a_saved_fit_predicts_the_same(cli, tmp_path):
     assert cli("predict", saved, *ask).json == cli("predict", runs, "--by", "data", *ask).json
     assert cli("predict", saved, "--seed", 1, *ask).refuses("--seed")
     assert cli("fit", runs, "--by", "data", "--out", runs).refuses("not a saved fit")
+    with pytest.raises(isoflop.InputError, match="can be saved"):
+        isoflop.save_fit(isoflop.predict(saved, 1e20), tmp_path / "forecast.json")
     saved.write_text(saved.read_text().replace('"params_law"', '"x"'))
     assert cli("predict", saved, *ask).refuses("damaged")
 

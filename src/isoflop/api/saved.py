@@ -20,11 +20,14 @@ MAX_BYTES = 2**28
 @checked
 def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
     """Write a fit, or the list that `by` gives, with its draws, so that forecasts stay the same."""
+    given = fit if isinstance(fit, list) else [fit]
+    if not given or not all(isinstance(each, Fit) for each in given):
+        raise InputError("Only what `isoflop.fit` returns can be saved. For others, use to_dict().")
     if Path(path).exists() and not is_saved_fit(path):
         raise InputError(f"{path} exists and is not a saved fit. Name another file.")
     from isoflop.storage import fit_schema  # pydantic is slow to import
 
-    records = map(fit_schema.Fit.model_validate, fit if isinstance(fit, list) else [fit])
+    records = map(fit_schema.Fit.model_validate, given)
     fits = [record.model_dump(mode="json") for record in records]
     for entry in fits:
         if entry["forecaster"] == entry["law"]:
