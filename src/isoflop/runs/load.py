@@ -28,7 +28,7 @@ from isoflop.runs.readers.sources import read_sources
 from isoflop.runs.rows.identity import name_runs, separate_namesakes, stitch_restarts
 from isoflop.runs.rows.left_out import clean
 from isoflop.runs.rows.selection import select
-from isoflop.runs.table import RunTable
+from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS, RunTable
 from isoflop.runs.vocabulary import roles
 from isoflop.runs.vocabulary.patterns import compile_pattern
 
@@ -139,6 +139,9 @@ def _combined(parts: list[Assigned]) -> RunTable:
     for name in ("run", "loss_kind", "source"):
         if name in frame and not isinstance(frame[name].dtype, pd.CategoricalDtype):
             frame[name] = frame[name].astype("category")
+    if TOTAL_PARAMS in frame and "params" in frame:  # a model without a total is dense
+        frame[TOTAL_PARAMS] = np.fmax(frame[TOTAL_PARAMS].to_numpy(), frame["params"].to_numpy())
+        frame[ACTIVE_PARAMS] = frame["params"]
     separate_namesakes(frame)
     frame, stitched = stitch_restarts(frame)
     present = [role for role in roles.ROLES if role in frame]

@@ -33,7 +33,7 @@ REASONS: dict[str, tuple[Severity, str]] = {
     "untrained": ("info", "measured before training began"),
     "bad-size": ("warning", "size, tokens or FLOPs are missing, zero or negative"),
 }
-# A mixture of experts has both, and `params` is the first.
+# A mixture of experts has both. The second is a role; the first repeats `params`.
 ACTIVE_PARAMS, TOTAL_PARAMS = "active_params", "total_params"
 
 Scalar = str | float | int | bool | None
@@ -118,7 +118,7 @@ class RunTable(Result):
         """What was read, with only the columns that had to be chosen."""
         origins = self._columns_text(
             role
-            for role in ("params", "tokens", "flops", "flop_budget", "loss")
+            for role in ("params", TOTAL_PARAMS, "tokens", "flops", "flop_budget", "loss")
             if (own := self._origins.get(role))
             and own != [Origin(role)]
             and [origin.inputs for origin in own] != [("params", "tokens")]
@@ -140,8 +140,7 @@ class RunTable(Result):
         runs = f" of {plural(self.frame['run'].nunique(), 'run')}" if "run" in self.frame else ""
         where = f" where {' and '.join(self.where)}" if self.where else ""
         keep = self.frame[LEFT_OUT].isna().to_numpy()
-        total = TOTAL_PARAMS if {ACTIVE_PARAMS, TOTAL_PARAMS} <= set(self.frame) else None
-        ranges = ", ".join(_ranges(_of_kind(self.frame, keep), total))
+        ranges = ", ".join(_ranges(_of_kind(self.frame, keep)))
         left_out = "" if keep.all() else f" Left out {_left_out(self.frame[LEFT_OUT])}."
         read = f"Read {plural(self.rows, 'row')}{runs} from {self.name}{where}"
         return read + (f": {ranges}." if keep.any() else ".") + left_out
@@ -259,7 +258,7 @@ def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
     return f"'{role}' is missing. Name its column with {column}, or use {option('set')}."
 
 
-def _ranges(rows: pd.DataFrame, total_params: str | None) -> list[str]:
+def _ranges(rows: pd.DataFrame) -> list[str]:
     """Sizes, tokens, FLOPs and losses of the rows that a fit would use."""
 
     def extent(name: str, noun: str, style: Style = count) -> list[str]:
@@ -271,8 +270,8 @@ def _ranges(rows: pd.DataFrame, total_params: str | None) -> list[str]:
         return sorted(rows[name].dropna().unique()) if name in rows else []
 
     sizes = extent("params", "{} parameters")
-    if total_params:
-        sizes = [" ".join(extent("params", "{} active parameters") + extent(total_params, "of {}"))]
+    if TOTAL_PARAMS in rows:
+        sizes = [" ".join(extent("params", "{} active parameters") + extent(TOTAL_PARAMS, "of {}"))]
     kinds, units = labels("loss_kind"), labels("loss_unit") or [NATS]
     loss = f"{KIND_WORDS[kinds[0]]} loss" if len(kinds) == 1 else "loss"
     return [

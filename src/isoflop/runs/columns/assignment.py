@@ -14,10 +14,9 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.runs.columns.loss_choice import choose_losses
 from isoflop.runs.columns.recognition import recognise
-from isoflop.runs.columns.sample import Sample
 from isoflop.runs.readers.log import Log
 from isoflop.runs.readers.study_layout import set_columns, set_label
-from isoflop.runs.table import ACTIVE_PARAMS, LEFT_OUT, TOTAL_PARAMS, Origin, codes, constant
+from isoflop.runs.table import LEFT_OUT, TOTAL_PARAMS, Origin, codes, constant
 from isoflop.runs.vocabulary import roles
 from isoflop.runs.vocabulary.loss_units import NATS, unit_named
 from isoflop.runs.vocabulary.losses import is_loss, kind_of, loss_unit_of
@@ -27,7 +26,6 @@ from isoflop.runs.vocabulary.numbers import (
     to_numbers,
     with_logged_nans,
 )
-from isoflop.runs.vocabulary.phrases import LAST_RESORT
 from isoflop.runs.vocabulary.roles import ROLES, matches
 
 # A run that grows by this factor after its last loss has trained on without one.
@@ -77,6 +75,8 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
         findings += remarks
     found, remarks = recognise(raw, named, taken=losses, skip={"loss", *column})
 
+    if TOTAL_PARAMS not in named:
+        stated[TOTAL_PARAMS] = stated.get("params")
     cells = {role: _parsed(log, name, role, stated.get(role)) for role, name in found.items()}
     for name in raw.columns:
         if name not in found.values() and name not in losses:
@@ -85,8 +85,6 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
             cells[kept_as] = with_logged_nans(
                 as_numbers_if_possible(raw[name], log.decimal_mark), raw[name]
             )
-    if roles.is_active(found.get("params", "")):
-        _keep_both_counts(cells, log, stated.get("params"))
     counts_records = _follow_records(cells, found.get("step"))
     # A copy gathers the columns into a few blocks, without which a wide table is slow.
     frame = pd.DataFrame(cells, index=raw.index, copy=len(cells) > 50)
@@ -127,26 +125,6 @@ def _loss_units(losses: Mapping[str, str | None], stated: str | None) -> dict[st
             "bits-per-byte or perplexity."
         )
     return dict.fromkeys(losses, unit)
-
-
-def _keep_both_counts(cells: dict[str, pd.Series], log: Log, unit: str | None) -> None:
-    """Of a mixture of experts, under names that a second reading knows again."""
-    totals = sorted(
-        (rank, name)
-        for name in log.frame.columns
-        for role, rank in roles.matches(name)
-        if role == "params" and rank < LAST_RESORT and not roles.is_active(name)
-    )
-    for name in sorted((name for _, name in totals), key=lambda name: "total" not in name.lower()):
-        kept_as = f"{name}_original" if name in roles.ROLES else name
-        if kept_as not in cells or not Sample(log.frame, None).is_numeric(name):
-            continue
-        if ((total := _parsed(log, name, "params", unit)) > cells["params"]).any():
-            del cells[kept_as]
-            # A dense model beside them may state its total alone.
-            cells["params"] = cells["params"].fillna(total)
-            cells |= {ACTIVE_PARAMS: cells["params"], TOTAL_PARAMS: total}
-            return
 
 
 def _follow_records(cells: dict[str, pd.Series], origin: str | None) -> bool:

@@ -10,8 +10,9 @@ import pandas as pd
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
+from isoflop.runs.columns.experts import total_beside
 from isoflop.runs.columns.sample import Sample
-from isoflop.runs.table import LEFT_OUT
+from isoflop.runs.table import ACTIVE_PARAMS, LEFT_OUT, TOTAL_PARAMS
 from isoflop.runs.vocabulary import roles
 from isoflop.runs.vocabulary.phrases import USUAL
 
@@ -37,6 +38,8 @@ def recognise(
     """The column of each role, with those that the user has `named`, and remarks on the choice."""
     rivals = _by_name(raw, {*taken, *named.values()}, skip)
     if LEFT_OUT in raw:  # a run table, whose roles are settled
+        if {ACTIVE_PARAMS, TOTAL_PARAMS} <= set(raw.columns) - set(named.values()) - set(skip):
+            rivals[TOTAL_PARAMS] = [TOTAL_PARAMS]
         return {role: role for role, names in rivals.items() if role in names} | dict(named), []
     rivals |= {role: [name] for role, name in named.items()}
     sample = Sample(raw, rivals.get("run", [None])[0])
@@ -51,11 +54,14 @@ def recognise(
     for role in filter(rivals.get, roles.ROLES):
         if role in named or rivals[role][0] not in found.values():
             found[role] = rivals[role][0]
+    if "params" in found and TOTAL_PARAMS not in skip:
+        total = total_beside(found["params"], raw, {*taken, *found.values()}, sample)
+        found |= {TOTAL_PARAMS: total} if total else {}
     findings = [
         remark
         for role in ("step", *PLAUSIBLE, "flop_budget")
         if role in found and role not in named
-        for remark in _remarks(role, rivals, reasons.get(role), raw, sample)
+        for remark in _remarks(role, rivals, reasons.get(role), raw, sample, found)
     ]
     if "params" not in skip:
         findings += _find_size(raw, found, taken, sample)
@@ -196,7 +202,12 @@ def _by_experts(rivals: Candidates, sample: Sample) -> Verdict:
 
 
 def _remarks(
-    role: str, rivals: Candidates, reason: str | None, raw: pd.DataFrame, sample: Sample
+    role: str,
+    rivals: Candidates,
+    reason: str | None,
+    raw: pd.DataFrame,
+    sample: Sample,
+    found: Mapping[str, str],
 ) -> list[Finding]:
     best, *rest = rivals[role]
     if role == "params":
@@ -207,7 +218,9 @@ def _remarks(
     rest = [
         name
         for name in rest
-        if not raw[name].equals(raw[best]) and not _is_same(sample, name, best, role)
+        if name != found.get(TOTAL_PARAMS)
+        and not raw[name].equals(raw[best])
+        and not _is_same(sample, name, best, role)
     ]
     if not rest:
         return []

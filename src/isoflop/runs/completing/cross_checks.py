@@ -12,7 +12,8 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decimals, integer, number
 from isoflop.runs.columns.assignment import Assigned, FlopsRatios
-from isoflop.runs.table import ACTIVE_PARAMS, has
+from isoflop.runs.columns.experts import experts_column
+from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS, has
 from isoflop.runs.vocabulary.roles import ROLES, ROW_COUNTER, is_active, words
 
 # Stated FLOPs may count attention or leave out embeddings, which moves them this far from 6ND.
@@ -190,18 +191,30 @@ def _unused_tokens(frame: pd.DataFrame, origin: str) -> list[Finding]:
 
 def check_experts(part: Assigned) -> None:
     frame = part.frame
-    if "params" not in part.origins or ACTIVE_PARAMS in frame:
+    if "params" not in part.origins:
         return
     origin, kind, _ = part.origins["params"][0]
-    if kind != "column" or is_active(origin):
+    if TOTAL_PARAMS in frame:
+        _check_total(part, origin)
+    elif ACTIVE_PARAMS in frame or kind != "column" or is_active(origin):
         return
-    for name, dtype in frame.dtypes.items():
-        counts = re.search(r"(?i)(^|[./])(moe_)?(n|num)?_?(local_|routed_)?experts$", name)
-        if counts and dtype.kind in "fiu" and frame[name].max() > 1:
-            message = f"Beside '{name}', '{origin}' may count parameters that are not active."
-            remedy = f"6ND needs the active ones: {option('column', {'params': 'NAME'})}"
-            part.findings.append(Finding("maybe-total-params", "warning", message, remedy=remedy))
-            return
+    elif name := experts_column(frame):
+        message = f"Beside '{name}', '{origin}' may count parameters that are not active."
+        remedy = f"6ND needs the active ones: {option('column', {'params': 'NAME'})}"
+        part.findings.append(Finding("maybe-total-params", "warning", message, remedy=remedy))
+
+
+def _check_total(part: Assigned, size: str) -> None:
+    active, total = part.frame["params"], part.frame[TOTAL_PARAMS]
+    # A dense model's two counts may be rounded differently.
+    if (below := total < 0.95 * active).any():
+        raise TableError(
+            f"{part.source}: a model has {count(total[below].iloc[0])} parameters in total "
+            f"('{part.origins[TOTAL_PARAMS][0].text}'), fewer than its "
+            f"{count(active[below].iloc[0])} active ones ('{size}'). Mend the number, state a unit "
+            f"as in {option('column', {TOTAL_PARAMS: 'NAME:billions'})}, or ignore the totals with "
+            f"{option('column', {TOTAL_PARAMS: ''})}."
+        )
 
 
 def check_flops(part: Assigned) -> None:

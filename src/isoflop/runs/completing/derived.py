@@ -9,7 +9,7 @@ from isoflop.runs.columns.assignment import Assigned
 from isoflop.runs.columns.loss_choice import is_implausible
 from isoflop.runs.completing import cross_checks
 from isoflop.runs.completing.sparse import sum_batches
-from isoflop.runs.table import Origin
+from isoflop.runs.table import TOTAL_PARAMS, Origin
 from isoflop.runs.vocabulary.loss_units import LOG_PERPLEXITY, NATS, PERPLEXITY, in_words
 
 # Under the text that shows the user where a role came from.
@@ -35,6 +35,8 @@ def derive(part: Assigned) -> None:
         origin = Origin(formula.format(first, second), "formula", (first, second))
         part.origins.setdefault(role, []).append(origin)
 
+    if TOTAL_PARAMS in frame and "params" in frame:  # a dense model may state its total alone
+        frame["params"] = frame["params"].fillna(frame[TOTAL_PARAMS])
     _rescale_losses(part)
     cross_checks.check_batch(part)
     cross_checks.check_flops(part)

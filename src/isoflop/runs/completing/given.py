@@ -68,7 +68,8 @@ def _values(match: re.Match[str], name: str) -> dict[str, Any]:
     place = f"{option('name_pattern')} on '{name}':"
     values: dict[str, Any] = {}
     for group, text in match.groupdict().items():
-        role, _, unit = group.partition(UNIT_MARK)
+        label, _, unit = group.partition(UNIT_MARK)
+        role = roles.role_named(label)
         if text and unit:
             values[role] = parse_number(text, place) * roles.stated_factor(unit, role, place)
         elif text:

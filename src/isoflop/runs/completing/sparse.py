@@ -11,7 +11,10 @@ from isoflop.runs.columns.assignment import Assigned
 from isoflop.runs.table import Origin, codes
 from isoflop.runs.vocabulary.roles import matches
 
-_CONSTANTS = ("params", "depth", "width", "vocab_size", "seq_len", "total_steps", "beta2")
+_CONSTANTS = (
+    *("params", "total_params", "depth", "width"),
+    *("vocab_size", "seq_len", "total_steps", "beta2"),
+)
 _COUNTERS = ("tokens", "flops")
 # A rate that ends below this share of its peak has been decayed.
 DECAYED = 0.9

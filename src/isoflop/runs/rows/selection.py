@@ -13,7 +13,7 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_number
 from isoflop.runs.rows.left_out import explain_left_out
 from isoflop.runs.table import REASONS, RunTable, Scalar
-from isoflop.runs.vocabulary.roles import COUNT_ROLES, find_column
+from isoflop.runs.vocabulary.roles import COUNT_ROLES, find_column, role_named
 
 MAX_GROUPS = 500
 FLOPS_TOLERANCE = 0.03
@@ -24,8 +24,9 @@ def column_named(table: RunTable, name: str, place: str) -> str:
     """The table's column for a role, or for the name that the column had in its file."""
     renamed = {origin: role for role, origins in table.columns.items() for origin in origins}
     known = renamed | {column: column for column in table.frame.columns}
-    if found := find_column(name.strip(), known):
-        return known[found]
+    for spelling in (name.strip(), role_named(name), f"{name.strip()}_original"):
+        if found := find_column(spelling, known):
+            return known[found]
     names = [o.text for own in table._origins.values() for o in own if o.kind == "column"]
     names = list(dict.fromkeys([*names, *table.frame.columns]))
     raise OptionError(f"{place}: {table.name} has no column '{name}'. {did_you_mean(name, names)}")

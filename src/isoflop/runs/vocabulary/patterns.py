@@ -5,7 +5,7 @@ import re
 from isoflop.messages.errors import OptionError
 from isoflop.runs.vocabulary.loss_units import unit_named
 from isoflop.runs.vocabulary.losses import is_loss
-from isoflop.runs.vocabulary.roles import TEXT_ROLES, check_role, stated_factor, words
+from isoflop.runs.vocabulary.roles import TEXT_ROLES, check_role, role_named, stated_factor, words
 
 _DECIMAL = r"\d+(?:\.\d+)?"
 NUMBER = r"[-+]?(?i:nan|inf|\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)"
@@ -15,7 +15,10 @@ _BUDGET = rf"(?<![\d.]){_DECIMAL}[eE]\+?\d+(?!\d)"
 _BARE = rf"(?<![\d.]){_DECIMAL}(?![\d])"
 # In a group's name, this stands between the role and its unit.
 UNIT_MARK = "__"
-_IN_NAMES = {"params": _AMOUNT, "tokens": _AMOUNT, "flops": _BUDGET, "flop_budget": _BUDGET}
+_IN_NAMES = {
+    **dict.fromkeys(("params", "total_params", "tokens", "corpus_tokens"), _AMOUNT),
+    **dict.fromkeys(("flops", "flop_budget"), _BUDGET),
+}
 
 
 def compile_pattern(pattern: str, place: str, *, in_names: bool) -> re.Pattern[str]:
@@ -29,14 +32,14 @@ def compile_pattern(pattern: str, place: str, *, in_names: bool) -> re.Pattern[s
         if name := re.fullmatch(r"\{(\w+):([-\w]+)\}", piece):
             role, unit = name.groups()
             if not (is_loss(role) and unit_named(words(unit))):
-                stated_factor(unit, role, place)
+                stated_factor(unit, role_named(role), place)
             value = _BARE if in_names else NUMBER
             return f"(?P<{role}{UNIT_MARK}{unit.replace('-', '_')}>{value})"
         if name := re.fullmatch(r"\{(\w+)\}", piece):
             if name[1] in TEXT_ROLES and name[1] != "seed":
                 value = r"[^\s/]+" if in_names else r"\S+"
             elif in_names:
-                value = _IN_NAMES.get(name[1], rf"{_DECIMAL}(?:[eE][-+]?\d+)?")
+                value = _IN_NAMES.get(role_named(name[1]), rf"{_DECIMAL}(?:[eE][-+]?\d+)?")
             else:
                 value = NUMBER + "[kKMBGT]?"
             return f"(?P<{name[1]}>{value})"

@@ -37,6 +37,8 @@ class Phrase(NamedTuple):
 _PHRASES = (
     Phrase("params", (_PARAMS,), _MODEL),
     Phrase("params", (f"{_PARAMS} n size", " ".join(ACTIVE)), f"{_MODEL} per token"),
+    Phrase("params", ("n", "a total tot")),
+    Phrase("params", ("na ntotal ntot",)),
     Phrase("params", (_PARAMS, "scaling"), _MODEL, LAST_RESORT),
     Phrase(
         "params",

@@ -20,6 +20,8 @@ ALIASES = {
         "params n nparams numparams parameters numparameters nparameters parametercount paramcount "
         "modelsize modelparams modelparameters totalparams totalparameters size"
     ),
+    # Alone, a total is the size. It takes this role only beside a count of active parameters.
+    "total_params": "",
     "tokens": (
         "tokens d tokensseen consumedtokens numinputtokensseen inputtokensseen totaltokens "
         "traintokens trainingtokens numtokens ntokens tokencount timetoken datasetsize datasize"
@@ -51,6 +53,7 @@ ALIASES = {
     "wall_time": "walltime timestamp",
 }
 ROLES = tuple(ALIASES)
+_OTHER_NAMES = {"unique_tokens": "corpus_tokens"}
 TEXT_ROLES = (
     *("run", "loss_kind", "loss_unit", "size_convention"),
     *("schedule", "state", "seed", "wall_time"),
@@ -58,10 +61,11 @@ TEXT_ROLES = (
 COUNT_ROLES = (
     *("step", "params", "tokens", "depth", "width", "vocab_size", "seq_len", "batch_size"),
     *("batch_tokens", "warmup_tokens", "warmup_steps", "total_steps", "corpus_tokens"),
+    "total_params",
 )
 # What tells one configuration of a size from another.
 SETTING_ROLES = (
-    *("depth", "width", "seq_len"),
+    *("total_params", "depth", "width", "seq_len"),
     *("batch_tokens", "batch_size", "lr", "beta2", "schedule"),
 )
 
@@ -82,7 +86,7 @@ _LABELS: dict[str, tuple[str, ...]] = {
 _FLOP_ROLES = ("flops", "flop_budget")
 _SCALED_ROLES = (
     *("params", "tokens", *_FLOP_ROLES, "step", "total_steps"),
-    *("batch_tokens", "warmup_tokens", "corpus_tokens"),
+    *("batch_tokens", "warmup_tokens", "corpus_tokens", "total_params"),
 )
 # Prefixes under which trackers file a run's own settings and counters.
 _NAMESPACES = re.compile(
@@ -174,7 +178,8 @@ def matches(name: str) -> tuple[tuple[str, int], ...]:
 
 def is_active(name: str) -> bool:
     """Whether a count of parameters is of those that a mixture of experts uses for a token."""
-    return not ACTIVE.isdisjoint(words(name))
+    parts = _split_unit(name)[0]
+    return not ACTIVE.isdisjoint(parts) or parts in (["n", "a"], ["na"])
 
 
 def _key(name: str) -> str:
@@ -199,9 +204,14 @@ def tidy_label(role: str, label: object, place: str) -> str | None:
     return text
 
 
-def check_role(name: str, place: str) -> str:
+def role_named(name: str) -> str:
+    """A role's name in its one spelling."""
     role = name.strip().lower().replace("-", "_")
-    if role not in ROLES:
+    return _OTHER_NAMES.get(role, role)
+
+
+def check_role(name: str, place: str) -> str:
+    if (role := role_named(name)) not in ROLES:
         raise OptionError(f"{place}: '{name}' is not a role. {did_you_mean(name, ROLES)}")
     return role
 
