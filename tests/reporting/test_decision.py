@@ -156,7 +156,7 @@ def test_a_residual_is_a_runs_excess_over_the_law():
     runs = scattered_runs(20, noise=0)
     runs.loc[12, "loss"] *= 1.02
     flops, residual = drawn(isoflop.plot(isoflop.fit(runs), "residuals"))["Run"].T
-    assert flops[residual.argmax()] == pytest.approx(6 * runs.params[7] * runs.tokens[7])
+    assert flops[residual.argmax()] == pytest.approx(6 * runs.params[12] * runs.tokens[12])
     assert residual.max() == pytest.approx(0.02, abs=0.005)
 
 

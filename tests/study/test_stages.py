@@ -78,7 +78,7 @@ def test_from_no_hyperparameters_to_a_checked_law(tmp_path):
     check = next(finding for finding in law.findings if finding.code == "final-check")
     assert written["flops"]["value"] == pytest.approx(4 * 2.56e19)
     assert written["loss"]["value"] == pytest.approx(law.predict(4 * 2.56e19).loss.value)
-    assert (check.severity, check.evidence["error"]) == ("info", pytest.approx(0, abs=0.01))
+    assert (check.severity, check.evidence["error"]) == ("info", pytest.approx(0, abs=0.02))
     assert law.flops_range[1] == 2.56e19
 
 

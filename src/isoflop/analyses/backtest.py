@@ -208,7 +208,12 @@ def forecast_largest(
         hidden = finished[finished["flops"] > cut].tail(MAX_HELD_OUT)
         if hidden.empty or not (fit := fit_up_to(cut)):
             return []
-        losses = (f.loss for f in fit.predict(params=hidden["params"], tokens=hidden["tokens"]))
+        losses = (
+            Estimate.of_draws(
+                fit.forecaster.like(hidden.iloc[[at]]).loss_of(run.params, run.tokens)
+            )
+            for at, run in enumerate(hidden.itertuples())
+        )
         return [
             Forecast(fit.flops_range[1], run.flops, None, run.params, loss, run.loss)
             for run, loss in zip(hidden.itertuples(), losses, strict=True)

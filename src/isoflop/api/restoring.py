@@ -23,6 +23,7 @@ from isoflop.laws.porian.optima import Curve, Optimum
 from isoflop.laws.power import Drift, Extrapolation, LossLaw, PowerLaw, Spread, Walk
 from isoflop.laws.surface import Surface, SurfaceLaw
 from isoflop.laws.terms import TERMS
+from isoflop.laws.terms.bend import BEND
 from isoflop.messages.findings import Finding, NotChecked
 from isoflop.points.noise import Noise
 from isoflop.storage import fit_schema
@@ -40,7 +41,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
             *(Provenance, Walk),
         )
     },
-    "Term": lambda name: TERMS[name],
+    "Term": lambda name: {term.name: term for term in (BEND, *TERMS)}[name],
     "MinimaLaw": lambda kind, params_law, loss_law, **rest: MinimaLaw(
         sizes=params_law, losses=loss_law, **rest
     ),

@@ -103,6 +103,14 @@ class Asking:
     """A fixed ratio, with --flops or --params."""
     inference_tokens: str | None = None
     """The tokens that the model will serve."""
+    unique_tokens: str | None = None
+    """How much data there is, or unlimited (default: the table's corpus)."""
+    total_params: str | None = None
+    """The size with all experts; --params is the active one."""
+    max_total_params: str | None = None
+    """Or the most that it may be."""
+    schedule: str | None = None
+    """constant, cosine or cooldown."""
     level: str | None = None
     """The level of the intervals, such as 0.8 or 80% (default: 0.95)."""
 

@@ -15,8 +15,9 @@ from isoflop.laws.flops import TokenCost
 from isoflop.laws.power import Walk
 from isoflop.laws.priors import Priors
 from isoflop.laws.surface import SurfaceLaw
-from isoflop.laws.terms import TERMS
-from isoflop.laws.terms.term import effective
+from isoflop.laws.terms import PLAIN, TERMS, columns_of
+from isoflop.laws.terms.bend import BEND
+from isoflop.laws.terms.term import TableTerm, Term
 
 # Real trends stray with heavier tails than the runs within a study do. Their variance is then 3.
 DRIFT_TAILS = 3
@@ -36,6 +37,7 @@ _SELF_TESTS = np.log([3 / 1.1, 10 / 1.1])
 _USUAL_SHARE = 0.2
 # A study that misses by more than this many times the usual is in doubt about its best size too.
 _UNUSUAL = 3
+_STRAY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +54,28 @@ class Inference:
 
     @cached_property
     def _columns(self) -> dict[str, Floats]:
-        params, tokens, loss = self.runs[["params", "tokens", "loss"]].to_numpy(float).T
-        return {
-            "log_params": np.log(params),
-            "log_tokens": np.log(tokens),
-            "log_product": np.log(params) + np.log(tokens),
+        columns, loss = columns_of(self.runs), self.runs["loss"].to_numpy(float)
+        return columns | {
+            "log_product": columns["log_params"] + columns["log_tokens"],
             "log_loss": np.log(loss),
             "variance": self._share(loss) ** 2 / np.asarray(self.runs.get("seeds", 1), float),
         }
 
     @cached_property
     def _fitted(self) -> tuple[Coupled, Posterior]:
-        return _fit(self._columns, self.priors)
+        return _fit(self._columns, self.terms, self.priors)
+
+    @cached_property
+    def terms(self) -> tuple[TableTerm, ...]:
+        """Those in which the runs vary."""
+        return tuple(term for term in TERMS if np.ptp(term.amount(self._columns)) > term.least)
+
+    @cached_property
+    def _kind(self) -> dict[str, float]:
+        """The table's own kind of run: a plain one if it has any, and otherwise its best."""
+        runs, best = self._columns, self._columns["log_loss"].argmin()
+        unusual = [term for term in TERMS if term.amount(runs).min() > term.least / 4]
+        return {name: float(runs[name][best]) for term in unusual for name in term.columns}
 
     @property
     def posterior(self) -> Posterior:
@@ -79,7 +91,8 @@ class Inference:
         runs, product, squares = self._columns, self._columns["log_product"], []
         cuts = {shown.sum(): shown for shown in product <= self.log_top - _SELF_TESTS[:, None]}
         for shown in (shown for count, shown in cuts.items() if count >= 2):
-            early = _fit({name: values[shown] for name, values in runs.items()}, self.priors)[1]
+            some = {name: values[shown] for name, values in runs.items()}
+            early = _fit(some, self.terms, self.priors)[1]
             known = {**early.objective.runs, **runs}
             errors = runs["log_loss"] - early.objective.law(early.mode, known)
             weights = self.posterior.precisions[0] * (~shown & (product <= self.log_top))
@@ -93,7 +106,7 @@ class Inference:
 
     def law(self, seed: int) -> SurfaceLaw:
         (coupled, posterior), runs, priors = self._fitted, self.runs, self.priors
-        rng = np.random.default_rng([seed, 6])
+        rng, columns = np.random.default_rng([seed, 6]), self._columns
         loss_errors, size_errors = (
             np.append(0, student(DRIFT_TAILS, DRAWS, rng)) for _ in range(2)
         )
@@ -115,8 +128,19 @@ class Inference:
         return SurfaceLaw(
             plain=coupled.surface(theta),
             terms=coupled.terms,
-            term_draws={name: theta[name] for term in coupled.terms for name in term.parameters},
-            given=_extent(self._columns["log_product"]),
+            term_draws={name: theta[name] for name in BEND.parameters}
+            | _strayed(self.terms, theta, rng),
+            given=_extent(columns["log_product"]) | self._kind,
+            shared={
+                name: float(columns[name][0])
+                for name, plain in PLAIN.items()
+                if plain != columns[name][0] and (columns[name] == columns[name][0]).all()
+            },
+            amounts={
+                t.name: (float(a.min()), float(a.max()))
+                for t in TERMS
+                if (a := t.amount(columns)).any()
+            },
             cost=TokenCost.of(runs),
             flops_range=ends,
             size_drift=Walk(first, top, size_errors, SIZE_ERROR, 0, rate),
@@ -131,7 +155,13 @@ class Inference:
         """Of the log best size where log(N · D) is `aim`, once a row of sizes is trained too."""
         coupled, posterior = self._fitted
         law, mode, sizes = posterior.objective.law, posterior.mode, log_params.ravel()
-        added = {**posterior.objective.runs, "log_params": sizes, "log_tokens": log_product - sizes}
+        added = {
+            **posterior.objective.runs,
+            **PLAIN,
+            **self._kind,
+            "log_params": sizes,
+            "log_tokens": log_product - sizes,
+        }
         top = max(log_product, coupled.log_top) if sizes.size else coupled.log_top
         known = self._columns["log_product"]
         distance = _discount(top - log_product) * _wasteful(coupled, law.named(mode), added)
@@ -156,18 +186,31 @@ def _extent(log_product: Floats) -> dict[str, float]:
     return {"log_bottom": float(ordered[0]), "log_top": float(top)}
 
 
+def _strayed(terms: tuple[Term, ...], theta: Values, rng: np.random.Generator) -> dict[str, Floats]:
+    """A term's form is not exact either, so its parameters stray by a part of their priors."""
+    return {
+        name: np.clip(theta[name] + _STRAY * (draws - p.centre), p.low, p.high)
+        for term in terms
+        for (name, draws), p in zip(
+            term.prior_draws(DRAWS, rng).items(), term.parameters.values(), strict=True
+        )
+    }
+
+
 def _discount(below_the_top: Floats | float) -> Floats:
     return 1 + (np.maximum(below_the_top, 0) / _HALF_SCALE) ** 2
 
 
 def _wasteful(coupled: Coupled, theta: Values, runs: Values) -> Floats:
-    size, tokens, _ = effective(coupled.terms, theta, runs)
+    size, tokens, _ = coupled.effective(theta, runs)
     return 1 + (coupled.waste(theta, size, tokens) / _HALF_WASTE) ** 2
 
 
-def _fit(runs: dict[str, Floats], priors: Priors) -> tuple[Coupled, Posterior]:
+def _fit(
+    runs: dict[str, Floats], terms: tuple[Term, ...], priors: Priors
+) -> tuple[Coupled, Posterior]:
     extent, log_loss = _extent(runs["log_product"]), runs["log_loss"]
-    coupled = Coupled(extent["log_top"], tuple(TERMS.values()))
+    coupled = Coupled(extent["log_top"], (BEND, *terms))
     law, below = coupled.law(priors), coupled.log_top - runs["log_product"]
     known = runs | {name: np.array(value) for name, value in extent.items()}
     columns = {name: known[name] for name in law.columns}

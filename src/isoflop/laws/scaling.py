@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from isoflop.laws.engine.search import lowest, root
 from isoflop.laws.estimate import Estimate, Floats
@@ -72,10 +73,23 @@ class ScalingLaw(ABC):
     def is_coupled(self) -> bool:
         return False
 
+    def under(self, **columns: float) -> "ScalingLaw":
+        """The law for models with these values of the terms' columns, and else the table's own."""
+        return self
+
+    def like(self, runs: pd.DataFrame) -> "ScalingLaw":
+        """The law under each run's own values. Of several runs, only `central` can be asked."""
+        return self
+
+    @cached_property
+    def most_useful_flops(self) -> float:
+        """The budget beyond which more compute buys nothing, as with limited data."""
+        return np.inf
+
     @cached_property
     def central(self) -> Self:
         """The estimate without its draws, which is quicker to search."""
-        return _first_draw(self)
+        return _first_draw(self) if len(self.floor) > 1 else self
 
     def frontier(self, log_flops: Floats) -> Frontier:
         def excess(log_params: Floats) -> Floats:
@@ -87,7 +101,9 @@ class ScalingLaw(ABC):
     def log_flops_for(self, log_excess: Floats, near: float) -> Floats:
         """The least compute that reaches a loss. The search starts `near` a budget."""
         start = np.full_like(log_excess, np.log(near))
-        return root(lambda x: log_excess - self.frontier(x).log_excess, start, *LOG_LIMITS)
+        most = min(np.log(self.most_useful_flops), LOG_LIMITS[1])
+        found = root(lambda x: log_excess - self.frontier(x).log_excess, start, LOG_LIMITS[0], most)
+        return np.where(found < most, found, LOG_LIMITS[1])
 
     def paired(self, draws: Floats) -> Floats:
         """Those that go with a draw of the loss. The paper's law has more of the size."""
@@ -177,5 +193,12 @@ def _first_draw(part: Any) -> Any:
     if isinstance(part, dict):
         return {name: _first_draw(value) for name, value in part.items()}
     if is_dataclass(part) and not isinstance(part, type):
-        return replace(part, **_first_draw({f.name: getattr(part, f.name) for f in fields(part)}))
+        return replace(
+            part,
+            **{
+                f.name: _first_draw(getattr(part, f.name))
+                for f in fields(part)
+                if f.name != "given"
+            },
+        )
     return part

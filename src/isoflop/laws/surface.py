@@ -1,16 +1,22 @@
 """A surface L(N, D) = E + (A/N^α + B/D^β)^k, and the scaling law that follows one."""
 
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from isoflop.laws.estimate import Draws, Estimate, Floats
 from isoflop.laws.power import LossLaw, PowerLaw
 from isoflop.laws.scaling import FAR, ScalingLaw
-from isoflop.laws.terms.term import Term, effective
+from isoflop.laws.terms import PLAIN, TERMS, columns_of
+from isoflop.laws.terms.term import Effect, Term, effect_of
 from isoflop.messages.units import decimals, number
+
+# A loss that is lower by less than this share is no gain.
+NO_GAIN = 0.001
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,8 +99,42 @@ class SurfaceLaw(ScalingLaw):
     terms: tuple[Term, ...] = ()
     term_draws: dict[str, Draws] = field(default_factory=dict)
     """Of the terms' parameters."""
-    given: dict[str, float] = field(default_factory=dict)
-    """The terms' columns, for the models that are asked about."""
+    given: dict[str, Any] = field(default_factory=dict)
+    """The terms' columns for the models that the law is about, where they are not plain."""
+    shared: dict[str, float] = field(default_factory=dict)
+    """Those that all runs have in common, and so any question that names no other."""
+    amounts: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """The range that the runs cover in each term."""
+    assumed: tuple[Term, ...] = ()
+    """Terms from their priors. They count from `own`, since the fit has taken in that much."""
+    own: dict[str, float] = field(default_factory=dict)
+
+    def under(self, **columns: float) -> "SurfaceLaw":
+        return _under(self, **columns)
+
+    def like(self, runs: pd.DataFrame) -> "SurfaceLaw":
+        own = columns_of(runs)
+        return self._with({name: own[name] for name in PLAIN})
+
+    def _with(self, columns: Mapping[str, Any]) -> "SurfaceLaw":
+        own, given = PLAIN | self.given, self.given | dict(columns)
+        differs = {name for name in columns if np.any(given[name] != own[name])}
+        if not differs or not self.is_coupled:
+            return self
+        assumed = tuple(t for t in TERMS if t not in self.terms and differs & t.columns.keys())
+        draws = dict(self.term_draws)
+        for term in assumed:
+            rng = np.random.default_rng(list(term.name.encode()))
+            draws |= term.prior_draws(len(self.floor) - 1, rng)
+        return replace(self, given=given, term_draws=draws, assumed=assumed, own=own)
+
+    def effect(self, log_params: Floats, log_tokens: Floats) -> Effect:
+        run = {**PLAIN, **self.given, "log_params": log_params, "log_tokens": log_tokens}
+        effect = effect_of((*self.terms, *self.assumed), self.term_draws, run)
+        if any(self.own[name] != PLAIN[name] for term in self.assumed for name in term.columns):
+            taken = effect_of(self.assumed, self.term_draws, run | self.own)
+            return Effect(*(now - before for now, before in zip(effect, taken, strict=True)))
+        return effect
 
     @property
     def surface(self) -> Surface:
@@ -109,15 +149,25 @@ class SurfaceLaw(ScalingLaw):
         return self.plain.floor
 
     def log_excess(self, log_params: Floats, log_tokens: Floats) -> Floats:
-        run: dict[str, Any] = {"log_params": log_params, "log_tokens": log_tokens, **self.given}
-        size, tokens, penalty = effective(self.terms, self.term_draws, run)
-        excess = self.plain.log_excess(size, tokens)
+        size, tokens, penalty = self.effect(log_params, log_tokens)
+        excess = self.plain.log_excess(log_params + size, log_tokens + tokens)
         if not np.any(penalty):
             return excess
         bounded = np.clip(excess, -200, 200)
         # A negative penalty never takes a loss to its floor, however little lies above that.
         added = np.maximum((1 + self.floor * np.exp(-bounded)) * np.expm1(penalty), -0.99)
         return excess + np.log1p(added)
+
+    @cached_property
+    def most_useful_flops(self) -> float:
+        if all(np.all(self.given.get(name, plain) == plain) for name, plain in PLAIN.items()):
+            return np.inf
+        x = np.log(self.flops_range[0]) + np.arange(-10, 60, 0.5)
+        excess = self.central.frontier(x).log_excess
+        if excess[-1] < excess[-2] - 1e-3 and excess[-1] == excess.min():
+            return np.inf
+        loss = self.central.with_floor(excess[: excess.argmin() + 1])
+        return float(np.exp(np.interp(-loss[-1] * (1 + NO_GAIN), -loss, x[: len(loss)])))
 
     def _near_the_best(self, log_flops: Floats) -> Floats:
         return self.plain.log_best_size(log_flops - np.log(self.cost.level))
@@ -144,3 +194,9 @@ class SurfaceLaw(ScalingLaw):
     @property
     def loss_law(self) -> LossLaw:
         return LossLaw(self.floor, self._chords[1], spread=self.loss_drift)
+
+
+@lru_cache(maxsize=16)
+def _under(law: SurfaceLaw, **columns: float) -> SurfaceLaw:
+    """It is kept with what it has worked out, since a page asks hundreds of like questions."""
+    return law._with(law.shared | columns)

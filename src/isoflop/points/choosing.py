@@ -12,6 +12,7 @@ from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES
 # No loss falls faster than this power of the size, the tokens or their ratio.
 STEEPEST = 0.35
 MAX_REFERENCES = 256
+_HARMLESS_EPOCHS = 4
 # Where more runs than this stand out, they are another experiment and no accidents.
 MAX_DIVERGED_SHARE = 1 / 3
 
@@ -103,8 +104,13 @@ def far_above_the_rest(finals: pd.DataFrame, findings: list[Finding]) -> pd.Data
     size, length, loss = (np.log(finals[role].to_numpy()) for role in ("params", "tokens", "loss"))
     others = slice(None, None, 1 + len(finals) // MAX_REFERENCES)
     lead = sum(np.maximum(x[others] - x[:, None], 0) for x in (size, length, length - size))
+    if "total_params" in finals:
+        total = np.log(np.fmax(finals["total_params"].to_numpy(float), finals["params"].to_numpy()))
+        lead = lead + np.maximum((total - size)[others] - (total - size)[:, None], 0)
     ceiling = np.partition(loss[others] + STEEPEST * lead, 1, axis=1)[:, 1]
     above = loss > ceiling + np.log(DIVERGED_RATIO)
+    if "corpus_tokens" in finals:  # on repeated data a loss can rise without any accident
+        above &= ~(finals["tokens"] > _HARMLESS_EPOCHS * finals["corpus_tokens"]).to_numpy()
     diverged = finals[above] if above.mean() <= MAX_DIVERGED_SHARE else finals[:0]
     findings += far_above(diverged, "runs")
     return diverged

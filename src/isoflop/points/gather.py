@@ -35,6 +35,8 @@ from isoflop.runs.table import RunTable, codes, curves, has
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
 MAX_GRID_ROWS = 100_000
 CHECKPOINTS = 8
+# The law has terms for these, so runs that differ in one are different points.
+TERM_ROLES = ("corpus_tokens", "total_params", "schedule")
 # Checkpoints reach back to this share of a run. Earlier losses follow no scaling law.
 EARLIEST_SHARE = 1 / 32
 # Batch sizes round one planned length differently, by up to about this much (natural log).
@@ -199,13 +201,14 @@ def _checkpoints(smooth: pd.DataFrame, log: slice) -> np.ndarray:
 
 
 def _by_length(rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows and a number for each one's size and length. Checkpoints yield to finished runs."""
+    """The rows and a number for each one's point. Checkpoints yield to finished runs."""
     params, x = rows["params"].to_numpy(), np.log(rows["tokens"].to_numpy())
     cell = np.empty(len(rows), int)
-    number, size, start = -1, 0.0, 0.0
-    for row in np.lexsort((x, params)):
-        if params[row] != size or x[row] > start + SAME_LENGTH:
-            number, size, start = number + 1, params[row], x[row]
+    number, size, start = -1, -1, 0.0
+    kind = np.unique(codes(rows, ["params", *TERM_ROLES]), return_inverse=True)[1]
+    for row in np.lexsort((x, kind, params)):
+        if kind[row] != size or x[row] > start + SAME_LENGTH:
+            number, size, start = number + 1, kind[row], x[row]
         cell[row] = number
     finished = rows["finished"].to_numpy()
     keep = finished | ~np.isin(cell, cell[finished])

@@ -6,7 +6,7 @@ from matplotlib.ticker import FuncFormatter
 
 from isoflop.analyses.backtest import Backtest, Forecast
 from isoflop.analyses.fit.result import Fit
-from isoflop.analyses.fit.shown import ShownRun
+from isoflop.analyses.fit.shown import ShownRun, as_frame, fitted_losses
 from isoflop.laws.estimate import Estimate
 from isoflop.messages.units import count, scientific
 from isoflop.points.curves import smoothed
@@ -32,7 +32,8 @@ def _percent_axis(axes: Axes, label: str) -> None:
 
 def residuals(axes: Axes, fit: Fit) -> None:
     law, runs = fit.forecaster, marks.fitted(fit)
-    residual = {run: run.loss / law.trend(run.params, run.tokens)[0] - 1 for run in fit.runs}
+    expected = fitted_losses(law, as_frame(fit.runs))
+    residual = {run: run.loss / loss - 1 for run, loss in zip(fit.runs, expected, strict=True)}
     off_best = {run: abs(np.log(run.params / law.best_size(run.flops))) for run in runs}
     near = [run for run in runs if off_best[run] <= np.log(NEAR_BEST)]
     far = [run for run in runs if off_best[run] > np.log(NEAR_BEST)]

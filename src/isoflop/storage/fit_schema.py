@@ -29,6 +29,11 @@ Draws = Annotated[
 Floats = tuple[float, ...]
 Pair = tuple[float, float]
 Range = tuple[PositiveFloat, PositiveFloat]
+# JSON has no infinity, which is what a column without a limit holds, so it is left out.
+Columns = Annotated[
+    dict[str, float],
+    AfterValidator(lambda columns: {name: x for name, x in columns.items() if np.isfinite(x)}),
+]
 Group = dict[str, str | float | int | bool | None]
 
 
@@ -148,7 +153,9 @@ class SurfaceLaw(_Law):
     surface: Surface
     terms: tuple[Term, ...] = ()
     term_draws: dict[str, Draws] = {}
-    given: dict[str, float] = {}
+    given: Columns = {}
+    shared: Columns = {}
+    amounts: dict[str, Pair] = {}
 
 
 Law = Annotated[MinimaLaw | SurfaceLaw, Field(discriminator="kind")]
@@ -289,6 +296,7 @@ class ShownRun(Record):
     flops: float
     loss: float
     left_out: str = ""
+    terms: tuple[tuple[str, str | float], ...] = ()
 
 
 class Source(Record):

@@ -91,7 +91,11 @@ class Estimator:
 
     def _fit(self, points: Points, runs: Points) -> Fit:
         noise = given_noise(self.noise) or estimate_noise(points)
-        optima = None if points.layout == "scattered" else self.optima(points, noise)
+        # A budget's minimum means nothing where its runs differ in more than their size.
+        is_mixed = (
+            self.method in ("auto", "coupled") and Inference(finished_runs(runs), self.priors).terms
+        )
+        optima = None if points.layout == "scattered" or is_mixed else self.optima(points, noise)
         has_law = optima is not None and len(optima.used) >= MIN_BUDGETS
         if self.method in ADDITIVE:
             found = self._additive(runs)
@@ -187,6 +191,8 @@ class Estimator:
 
     def _as_chosen(self, found: _Found, runs: Points, optima: Optima | None) -> _Found:
         """Says why there is no law through optima, and adds the additive surface if one fits."""
+        if Inference(finished_runs(runs), self.priors).terms:
+            return found
         reason = (
             f"A law through IsoFLOP minima needs {MIN_BUDGETS} budgets with a minimum"
             if optima

@@ -43,16 +43,19 @@ def inferred(
             f"{'is' if len(loss) == 1 else 'are'} {plural(len(loss), 'run')}. Add runs."
         )
     _check_count(len(loss))
+    inference = Inference(runs, priors, noise.at if noise else None)
     upper = x > (x.min() + x.max()) / 2
     if np.ptp(loss) == 0 or (
-        np.ptp(x) >= np.log(_CLEAR_RANGE) and loss[upper].min() >= loss[~upper].min()
+        np.ptp(x) >= np.log(_CLEAR_RANGE)
+        and loss[upper].min() >= loss[~upper].min()
+        and not inference.terms
     ):
         raise InputError(
             "the loss does not fall as compute grows, so there is no trend to follow. Check that "
             "the column is a loss, that the largest runs are sound, and that all are of one "
             "experiment."
         )
-    return Inference(runs, priors, noise.at if noise else None)
+    return inference
 
 
 def additive_surface(

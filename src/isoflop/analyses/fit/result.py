@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from isoflop.accounting.shapes import Shape, SizeConvention
-from isoflop.analyses.fit.shown import ShownRun, every_run
+from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.predict.answers import answer
 from isoflop.analyses.predict.cautions import departure
+from isoflop.analyses.predict.conditions import law_for
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
 from isoflop.analyses.predict.result import Prediction
@@ -142,6 +143,10 @@ class Fit(Answer):
         tokens_per_param: Amounts = None,
         metric: str | Sequence[str] | None = None,
         level: Amount = None,
+        unique_tokens: Amounts = None,
+        total_params: Amounts = None,
+        max_total_params: Amounts = None,
+        schedule: Any = None,
     ) -> Any:
         """The model to train, as a `Prediction`. Numbers may be typed, like "1.3B".
 
@@ -161,6 +166,10 @@ class Fit(Answer):
             tokens_per_param: A fixed ratio, with one of `flops`, `params` and `tokens`.
             metric: Which of the fit's metrics to forecast, with wildcards; by default all.
             level: The share of the draws that the intervals hold, such as 0.8; by default 0.95.
+            unique_tokens: How much data there is, or "unlimited"; by default the table's corpus.
+            total_params: The size with all experts, where `params` is the active one.
+            max_total_params: Or the most that it may be.
+            schedule: "constant", "cosine" or "cooldown".
         """
         asked = {name: value for name, value in locals().items() if name != "self"}
         if is_frame(flops):
@@ -177,9 +186,9 @@ class Fit(Answer):
         """Each run's `loss` less its `fitted_loss`, and why it was `left_out` if it was."""
         runs = every_run(self.runs)
         with np.errstate(all="ignore"):  # a run may be left out for its size
-            fitted = self.forecaster.central.trend(*runs[["params", "tokens"]].to_numpy(float).T)
-        runs.insert(runs.shape[1] - 1, "fitted_loss", fitted)
-        runs.insert(runs.shape[1] - 1, "residual", runs["loss"] - fitted)
+            fitted = fitted_losses(self.forecaster, runs)
+        runs.insert(5, "fitted_loss", fitted)
+        runs.insert(6, "residual", runs["loss"] - fitted)
         return labelled(runs, pd.DataFrame([self.group] * len(runs)), "group_")
 
     def _answer(self, question: Question, level: float) -> Prediction:
@@ -187,12 +196,14 @@ class Fit(Answer):
         convention = self.size_convention or "with-head"
         forecast = answer(self.forecaster, question, self.largest_shape, convention)
         findings = list(forecast.findings)
-        if self._has_two_laws and not question.is_constrained:
+        model = forecast.params.value, forecast.tokens.value
+        law = law_for(self.forecaster, question)
+        is_plain = law.central.trend(*model)[0] == self.forecaster.central.trend(*model)[0]
+        if self._has_two_laws and is_plain and not question.is_constrained:
             findings += departure(forecast, self.law, self.method)
         findings += (finding for finding in self.findings if finding.severity != "info")
         findings += about(self.metrics)
-        model = forecast.params.value, forecast.tokens.value
-        metrics = {metric.name: metric.at(self.forecaster, *model) for metric in self.metrics}
+        metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None
         if advice and any(finding.code == "beta2-too-low" for finding in findings):
             advice = advice.mindful_of_small_batches()

@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from isoflop.analyses.fit.methods import finished_runs
+from isoflop.laws.estimate import Floats
 from isoflop.laws.porian.optima import Optimum
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError
 from isoflop.messages.results import Records
+from isoflop.points.gather import TERM_ROLES
 from isoflop.points.points import Points
 from isoflop.points.repeats import DIVERGED_RATIO
 from isoflop.runs.table import LEFT_OUT, RunTable, codes, has, left_out_as
@@ -33,6 +36,8 @@ class ShownRun:
     loss: float
     left_out: str = ""
     """Why forecasts do not rest on it."""
+    terms: tuple[tuple[str, str | float], ...] = ()
+    """What the table states of the roles that the law has terms for."""
 
 
 class _Selection(Records):
@@ -50,11 +55,8 @@ def shown_runs(
         dropped = {o.flops: f"at its budget, {o.reason}" for o in optima if not o.used}
     reasons = [dropped.get(flops, "") for flops in rows["flops"].tolist()]
     parts = rows.assign(**{LEFT_OUT: reasons}), _passed_over(table, rows), _unsound(table)
-    shown = _Selection(
-        ShownRun(*run)
-        for part in parts
-        for run in _plain(part.iloc[:: 1 + len(part) // MAX_SHOWN]).itertuples(index=False)
-    )
+    few = (_plain(part.iloc[:: 1 + len(part) // MAX_SHOWN]) for part in parts)
+    shown = _Selection(_shown(row) for part in few for row in part.to_dict("records"))
     whole = (*parts, _unplaced(table, parts[-1]))
     shown.whole = pd.concat([_plain(part) for part in whole if len(part)], ignore_index=True)
     return shown
@@ -67,7 +69,7 @@ def every_run(runs: Sequence[ShownRun]) -> pd.DataFrame:
     if isinstance(runs, _Selection):
         frame = runs.whole
     else:
-        frame = pd.DataFrame(map(vars, runs)).rename(columns={"name": "run"})
+        frame = as_frame(runs)
         if len(runs) >= MAX_SHOWN // 2:  # the fewest that a selection leaves
             warnings.warn(
                 f"Of {MAX_SHOWN:,} runs or more a saved fit keeps an even selection, so these "
@@ -77,12 +79,27 @@ def every_run(runs: Sequence[ShownRun]) -> pd.DataFrame:
     return frame.assign(**{LEFT_OUT: frame[LEFT_OUT].mask(frame[LEFT_OUT] == "")})
 
 
+def _shown(row: dict[Any, Any]) -> ShownRun:
+    terms = tuple((role, row.pop(role)) for role in TERM_ROLES if role in row)
+    return ShownRun(row.pop("run"), **row, terms=tuple(pair for pair in terms if pd.notna(pair[1])))
+
+
+def as_frame(runs: Sequence[ShownRun]) -> pd.DataFrame:
+    frame = pd.DataFrame(vars(run) | dict(run.terms) for run in runs)
+    return frame.drop(columns="terms").rename(columns={"name": "run"})
+
+
+def fitted_losses(law: ScalingLaw, runs: pd.DataFrame) -> Floats:
+    return law.like(runs).central.trend(*runs[["params", "tokens"]].to_numpy(float).T)
+
+
 def _plain(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "run": list(map(str, rows["run"])) if "run" in rows else "",
             **{role: rows[role].to_numpy(float) for role in _AMOUNTS},
             LEFT_OUT: list(map(str, rows[LEFT_OUT])),
+            **{role: rows[role].to_numpy(object) for role in TERM_ROLES if has(rows, role)},
         }
     )
 

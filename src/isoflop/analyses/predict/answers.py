@@ -7,6 +7,7 @@ import numpy as np
 
 from isoflop.accounting.shapes import Shape, SizeConvention, shape_near
 from isoflop.analyses.predict.cautions import cautions
+from isoflop.analyses.predict.conditions import explained, law_for
 from isoflop.analyses.predict.question import Question
 from isoflop.analyses.predict.result import ForInference, Prediction, SuggestedShape
 from isoflop.laws.engine.search import lowest, root
@@ -37,7 +38,24 @@ def answer(
     law: ScalingLaw, question: Question, like: Shape, convention: SizeConvention
 ) -> Prediction:
     """The suggested shape keeps to the family of `like`."""
+    limited = law_for(law, question)
+    forecast = explained(_answer(limited, question, like, convention), limited, question)
+    if forecast.epochs and forecast.epochs.value > 1:
+        asked = {"flops": question.flops or forecast.flops.value}
+        if question.is_constrained:
+            asked = {"params": forecast.params.value, "tokens": forecast.tokens.value}
+        free = law_for(law, replace(question, unique_tokens=np.inf))
+        loss = free.loss_of(**asked) if question.is_constrained else free.best_loss(**asked)
+        return replace(forecast, unlimited_loss=Estimate.of_draws(loss))
+    return forecast
+
+
+def _answer(
+    law: ScalingLaw, question: Question, like: Shape, convention: SizeConvention
+) -> Prediction:
     question = _without_ratio(law, question)
+    if question.flops and not question.is_constrained:
+        question = replace(question, flops=min(question.flops, law.most_useful_flops))
     model = _fixed(law, question) if question.is_constrained else _best(law, question)
     log_flops, log_params = np.broadcast_arrays(model.log_flops, model.log_params)
     log_tokens = law.cost.log_tokens(log_flops, log_params)
@@ -107,8 +125,9 @@ def _best(law: ScalingLaw, question: Question) -> _Model:
         size = law.central.frontier(log_flops).log_params
         return (size, law.cost.log_tokens(log_flops, size))[which] - given
 
-    (x,) = root(beyond, np.log(law.flops_range[1:]), *_LOG_FLOPS)
-    if x in _LOG_FLOPS:
+    limits = _LOG_FLOPS[0], min(_LOG_FLOPS[1], np.log(law.most_useful_flops))
+    (x,) = root(beyond, np.log(law.flops_range[1:]), *limits)
+    if x in limits:
         raise InputError(
             "Under this law that size or amount of data suits no budget. Give "
             f"{option('flops')} too."
@@ -137,6 +156,11 @@ def _log_excess(law: ScalingLaw, loss: Floats | float) -> Floats:
 
 def _budget_for(law: ScalingLaw, loss: float) -> float:
     (x,) = law.central.log_flops_for(_log_excess(law.central, loss), law.flops_range[1])
+    if x > _LOG_FLOPS[1] and (most := law.most_useful_flops) < np.inf:
+        raise InputError(
+            f"{option('loss', loss)} is out of reach within these limits, where no budget gets "
+            f"below {Estimate.of_draws(law.best_loss(most)).text()}. Ask for another loss."
+        )
     if not _LOG_FLOPS[0] < x < _LOG_FLOPS[1]:
         raise InputError(
             f"{option('loss', loss)} is out of this law's reach: its floor is "

@@ -27,6 +27,10 @@ class Question:
     tokens: float | None = None
     tokens_per_param: float | None = None
     inference_tokens: float | None = None
+    unique_tokens: float | None = None
+    total_params: float | None = None
+    max_total_params: float | None = None
+    schedule: Any = None
 
     def __post_init__(self) -> None:
         flops, params, tokens = map(option, ("flops", "params", "tokens"))
@@ -45,6 +49,12 @@ class Question:
                 f"{option('inference_tokens')} chooses the size and the tokens, so neither can be "
                 "fixed."
             )
+        if self.total_params and self.max_total_params:
+            raise OptionError(
+                f"Give {option('total_params')} or {option('max_total_params')}, not both."
+            )
+        if (self.params or 0) > (self.total_params or self.max_total_params or np.inf):
+            raise OptionError(f"{params} counts the active parameters, and is above the total.")
 
     @classmethod
     def typed(cls, asked: Mapping[str, Amount]) -> "Question":
@@ -56,7 +66,11 @@ class Question:
                     f"Give the budget either as {option('flops')} or as hardware, not both."
                 )
             given["flops"] = cluster_flops(*(given.pop(name, None) for name in _HARDWARE))
-        return cls(**{name: parse_positive(value, option(name)) for name, value in given.items()})
+        known: dict[str, Any] = {"schedule": given.pop("schedule", None)}
+        if str(given.get("unique_tokens")).strip().lower() in ("unlimited", "inf"):
+            known["unique_tokens"], _ = np.inf, given.pop("unique_tokens")
+        numbers = {name: parse_positive(value, option(name)) for name, value in given.items()}
+        return cls(**numbers, **known)
 
     @property
     def _given(self) -> int:

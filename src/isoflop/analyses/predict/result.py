@@ -49,6 +49,7 @@ class Prediction(Answer):
     """
 
     _COLUMNS = """flops params tokens tokens_per_param loss loss_unit perplexity metrics level
+        unique_tokens epochs unlimited_loss total_params
         compute_overhead near_optimal_params shape hparams.lr hparams.batch_size hparams.batch_unit
         hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings"""
 
@@ -77,6 +78,13 @@ class Prediction(Answer):
     """The same as they are printed."""
     level: float = LEVEL
     """The share of the draws that each interval holds."""
+    unique_tokens: float | None = None
+    epochs: Estimate | None = None
+    """Where the data is limited: the tokens over the unique ones."""
+    unlimited_loss: Estimate | None = None
+    """Where the model repeats data: the loss that answers the same question without that limit."""
+    total_params: Estimate | None = None
+    """Where the runs or the question have experts. `params` are the active ones."""
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("group", "metric_rows")
@@ -86,13 +94,27 @@ class Prediction(Answer):
         perplexity = self.perplexity and self.perplexity.text(partial(decimals, places=2))
         return [
             ("parameters", self.params.text(_amount)),
+            *([("with all experts", total.text(_amount))] if (total := self.total_params) else ()),
             ("tokens", self.tokens.text(_amount)),
+            *self._limit_rows()[:1],
             ("tokens per parameter", self.tokens_per_param.text(number)),
             ("loss", f"{self.loss.text()} {in_words(self.loss_unit)}"),
+            *self._limit_rows()[1:],
             *([("perplexity", perplexity)] if perplexity else ()),
             ("sizes wasting under 5%", span(*self.near_optimal_params, _amount)),
             *(self.hparams.rows() if self.hparams else ()),
         ]
+
+    def _limit_rows(self) -> list[tuple[str, str]]:
+        if not (self.epochs and self.unique_tokens and self.epochs.high > 1):
+            return []
+        rows = [("epochs", f"{self.epochs.text(number)} of {count(self.unique_tokens)} tokens")]
+        if free := self.unlimited_loss:
+            cost = decimals(self.loss.value - free.value)
+            rows.append(
+                ("with unlimited data", f"{decimals(free.value)}, so the limit costs {cost}")
+            )
+        return rows
 
     def headline(self) -> str:
         """The answer in one sentence."""

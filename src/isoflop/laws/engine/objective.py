@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from isoflop.laws.estimate import Floats
 
-Values = Mapping[str, Floats]
+# Arrays or numbers, by name.
+Values = Mapping[str, Any]
 
 # The degrees of freedom of Student's t, for residuals and priors alike.
 TAILS = 4

@@ -19,4 +19,4 @@ def _effect(theta: Values, run: Values) -> Effect:
     return Effect(penalty=np.expm1(theta["bend"]) * (_UNIT / 2 * below * (below - _SPAN)))
 
 
-BEND = Term("bend", ("log_bottom", "log_top"), {"bend": Parameter(0, 1, -6, 4)}, _effect)
+BEND = Term("bend", {"log_bottom": 0, "log_top": 0}, {"bend": Parameter(0, 1, -6, 4)}, _effect)

@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from isoflop.laws.engine.objective import Parameter, Values
-from isoflop.laws.estimate import Floats
+import numpy as np
+import pandas as pd
+
+from isoflop.laws.engine.objective import TAILS, Parameter, Values
+from isoflop.laws.estimate import Floats, student
 
 
 class Effect(NamedTuple):
-    """What is added to the logs of a run's size, of its tokens and, if anything, of its loss."""
+    """What is added to the logs of a run's size, of its tokens and of its loss."""
 
     size: Floats | float = 0.0
     tokens: Floats | float = 0.0
@@ -21,18 +24,36 @@ class Term:
     """`effect(parameters, run)` finds `log_params`, `log_tokens` and its own columns in the run."""
 
     name: str
-    columns: tuple[str, ...]
+    columns: Mapping[str, float]
+    """Each with its value for a plain run, on which the term has no effect."""
     parameters: Mapping[str, Parameter]
     effect: Callable[[Values, Values], Effect]
 
+    def prior_draws(self, size: int, rng: np.random.Generator) -> dict[str, Floats]:
+        return {
+            name: np.clip(
+                p.centre + p.width * np.append(0, student(TAILS, size, rng)), p.low, p.high
+            )
+            for name, p in self.parameters.items()
+        }
 
-def effective(
-    terms: Iterable[Term], theta: Values, run: Values
-) -> tuple[Floats, Floats, Floats | float]:
-    """The log size and log tokens of the plain run that is as good, but for the penalty."""
-    size, tokens = run["log_params"], run["log_tokens"]
-    penalty: Floats | float = 0.0
-    for term in terms:
-        effect = term.effect(theta, run)
-        size, tokens, penalty = size + effect.size, tokens + effect.tokens, penalty + effect.penalty
-    return size, tokens, penalty
+
+@dataclass(frozen=True, eq=False)
+class TableTerm(Term):
+    """A term for something that runs may differ in, and that a question may name."""
+
+    read: Callable[[pd.DataFrame], Values]
+    """Its columns, from rows of the run table."""
+    amount: Callable[[Values], Floats]
+    """How far a run is from a plain one."""
+    least: float
+    """Amounts that differ by less are alike. The term is fitted where the runs' are not."""
+
+
+def column_of(runs: pd.DataFrame, role: str) -> Floats:
+    return runs[role].to_numpy(float) if role in runs else np.full(len(runs), np.nan)
+
+
+def effect_of(terms: Iterable[Term], theta: Values, run: Values) -> Effect:
+    effects = [term.effect(theta, run) for term in terms]
+    return Effect(*(sum(parts[1:], parts[0]) for parts in zip(*effects, strict=True)))
