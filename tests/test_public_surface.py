@@ -18,6 +18,7 @@ CALLS = {
     "fit": ["fit", RUNS, "--sweep", SWEEP],
     "fit --method surface": ["fit", RUNS, "--method", "surface"],
     "predict": ["predict", RUNS, "--flops", "1e13", "--inference-tokens", "1B"],
+    "predict --gpu": ["predict", RUNS, "--gpu", "H100", "--hours", "1s"],
     "audit": ["audit", RUNS, "--by", "schedule", "--column", "warmup_tokens="],
     "backtest": ["backtest", RUNS],
     "compare": ["compare", ARMS, "--where", "recipe=short-warmup", "--by", "arm"],

@@ -7,7 +7,7 @@ import pytest
 from simulation import finals
 
 import isoflop
-from isoflop.accounting.hardware import cluster_flops
+from isoflop.accounting.hardware import Hardware
 from isoflop.messages.errors import OptionError, TableError
 from isoflop.points.noise import given_noise
 
@@ -47,8 +47,8 @@ def test_so_do_the_readers_of_findings(cli, tmp_path):
         lambda: isoflop.fit(finals(), size="headless"),
         lambda: isoflop.fit(finals(), by="arch"),
         lambda: given_noise("loud"),
-        lambda: cluster_flops(8, "H1000", 24, None),
-        lambda: cluster_flops(8, "H100", -1, None),
+        lambda: Hardware.typed(8, "H1000", 24, None),
+        lambda: Hardware.typed(8, "H100", -1, None),
     ],
 )
 def test_a_wrong_option_has_its_own_error_and_no_flag(call):

@@ -164,8 +164,6 @@ def test_the_budget_field_agrees_with_predict(page, opened, kind):
         page.fill("#budget", typed := f"{10**decade:.3g}")
         forecast, cells = fit.predict(typed, tokens_per_param=ratio), page.evaluate(CELLS)
         rows = dict(forecast.rows()) | {f"score {name}": t for name, t in forecast.metric_rows}
-        if ratio:
-            del rows["sizes wasting under 5%"]
         assert cells.keys() == rows.keys()
         for name, (label, *shown) in cells.items():
             # `predict` leaves out an interval whose ends read like the value.

@@ -26,6 +26,7 @@ from isoflop.analyses.suggest import Suggestion, suggest_runs
 from isoflop.analyses.watch.result import Watch
 from isoflop.analyses.watch.watcher import watch_run
 from isoflop.api import reports
+from isoflop.api.axis_fitter import fitter_for
 from isoflop.api.commands import Call
 from isoflop.api.fitter import Fitter
 from isoflop.api.options import Options, Reading, estimator_for, for_each_group
@@ -65,7 +66,9 @@ def fit(runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]) -> F
         A `Fit`, or with `by` a list with one for each group.
     """
     tracer = Tracer(options)
-    return for_each_group(runs, by, options, lambda table: Fitter(table, options).shown_fit(tracer))
+    return for_each_group(
+        runs, by, options, lambda table: fitter_for(table, options).shown_fit(tracer)
+    )
 
 
 def is_made(source: object) -> bool:
@@ -132,7 +135,7 @@ def audit(
     runs: Runs, *, by: Texts | None = None, **options: Unpack[Options]
 ) -> Audit | list[Audit]:
     """Look for what may bias a study, as an `Audit`. Runs that allow no law yet are checked too."""
-    return for_each_group(runs, by, options, lambda table: Fitter(table, options).audit())
+    return for_each_group(runs, by, options, lambda table: fitter_for(table, options).audit())
 
 
 @overload
@@ -149,7 +152,7 @@ def backtest(
             f"{option('sweep')} changes no forecast of a size or a loss, so a backtest cannot use "
             "it. Drop it."
         )
-    return for_each_group(runs, by, options, lambda table: Fitter(table, options).backtest())
+    return for_each_group(runs, by, options, lambda table: fitter_for(table, options).backtest())
 
 
 @checked

@@ -16,6 +16,7 @@ from isoflop.api.options import Options, for_each_group
 from isoflop.api.provenance import Tracer
 from isoflop.messages.errors import InputError, OptionError, TableError
 from isoflop.messages.spelling import option
+from isoflop.points.axis import only_axis
 from isoflop.reporting.experiment import Experiment, Origin, Report
 from isoflop.runs.load import Runs, Texts
 from isoflop.runs.table import RunTable, group_label
@@ -38,6 +39,11 @@ def gather(
     def experiment(table: RunTable) -> Experiment:
         fitters.append(fitter := Fitter(table, options))
         try:
+            if axis := only_axis(table):
+                raise InputError(
+                    f"{axis.lack()}, and a report shows how to split compute between size and "
+                    f"tokens. `isoflop fit`, `predict` and `backtest` work without. {axis.remedy()}"
+                )
             return _experiment(fitter, tracer)
         except InputError as error:
             reason = str(error).removeprefix(table.name if isinstance(error, TableError) else "")

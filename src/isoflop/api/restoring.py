@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from isoflop.accounting.family import Family
 from isoflop.accounting.shapes import Shape
 from isoflop.analyses.fit.result import Fit, Provenance, Source
 from isoflop.analyses.fit.shown import ShownRun
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.result import BestSetting, FixedBeta2, HparamLaw, Hparams
+from isoflop.analyses.one_axis.result import AxisFit
 from isoflop.analyses.scores.link import Link
 from isoflop.analyses.scores.metric import Metric, Path
 from isoflop.laws.estimate import Estimate
@@ -38,7 +41,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
             *(Estimate, Finding, NotChecked, Spread, Drift, PowerLaw, Extrapolation, LossLaw),
             *(IsoflopCurve, Surface, TokenCost, Curve, Optimum, Accuracy, Shape, Noise, HparamLaw),
             *(BestSetting, FixedBeta2, Hparams, IdealTuning, Link, Path, Metric, ShownRun, Source),
-            *(Provenance, Walk),
+            *(Provenance, Family, Walk),
         )
     },
     "Term": lambda name: {term.name: term for term in (BEND, *TERMS)}[name],
@@ -46,7 +49,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
         sizes=params_law, losses=loss_law, **rest
     ),
     "SurfaceLaw": lambda kind, surface, **rest: SurfaceLaw(plain=surface, **rest),
-    "Fit": lambda law, forecaster, **rest: Fit(law=law, forecaster=forecaster or law, **rest),
+    "Fit": lambda law, forecaster, axis, **rest: (partial(AxisFit, axis=axis) if axis else Fit)(
+        law=law, forecaster=forecaster or law, **rest
+    ),
 }
 
 

@@ -203,6 +203,8 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading(), json: Jso
     Args:
         out: A file that ends in .csv, .tsv, .parquet, .json, .jsonl or .xlsx.
     """
+    from isoflop.points.axis import AMOUNTS, only_axis
+
     table = reading.read(runs, in_full=True)
     table.save(out)
     if json:
@@ -210,7 +212,7 @@ def import_(runs: Runs, /, *, out: Path, reading: Reading = Reading(), json: Jso
     for finding in by_severity(table.findings):
         say(str(finding))
     try:
-        table.usable("params", "tokens", "flops")
+        table.usable(*(() if only_axis(table) else AMOUNTS))
     except InputError as error:
         say(wrap(f"Not yet enough for a fit. {error}", rest="    "))
     say(f"Wrote {out}")

@@ -88,9 +88,9 @@ class Asking:
     gpus: str | None = None
     """Or this many devices (default: 1)."""
     gpu: str | None = None
-    """Their type, such as A100 or H100, or their peak FLOP/s."""
+    """Their type, such as A100 or H100, or their peak FLOP/s, such as 989T."""
     hours: str | None = None
-    """How long they run."""
+    """How long they run: hours, or a time such as 10d or 6w."""
     utilization: Annotated[str | None, Parameter(alias="--utilisation")] = None
     """The share of their peak that training reaches (default: 0.4)."""
     loss: str | None = None

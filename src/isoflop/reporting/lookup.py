@@ -96,13 +96,13 @@ def answers(fit: Fit) -> Callable[[float], Answer]:
     """At the ladder's own ratio, if the runs cannot measure the best one."""
     ratio = own_ratio(fit)
     # The page shows no shape, and among widths this coarse the search for one costs nothing.
-    fit = replace(fit, largest_shape=replace(fit.largest_shape, heads=2**14))
+    fit = replace(fit, family=None, largest_shape=replace(fit.largest_shape, heads=2**14))
     if fit.hparams:  # the style rounds, and a table would need a row for every whole batch
         fit = replace(fit, hparams=replace(fit.hparams, whole_batches=False))
-    return cache(lambda flops: _answer(fit, fit.predict(flops, tokens_per_param=ratio), ratio))
+    return cache(lambda flops: _answer(fit, fit.predict(flops, tokens_per_param=ratio)))
 
 
-def _answer(fit: Fit, forecast: Prediction, ratio: float | None) -> Answer:
+def _answer(fit: Fit, forecast: Prediction) -> Answer:
     quantities = {
         "parameters": Quantity(forecast.params, "amount"),
         "tokens": Quantity(forecast.tokens, "amount"),
@@ -111,10 +111,6 @@ def _answer(fit: Fit, forecast: Prediction, ratio: float | None) -> Answer:
     }
     if forecast.perplexity:
         quantities["perplexity"] = Quantity(forecast.perplexity, "decimals2")
-    if not ratio:
-        low, high = forecast.near_optimal_params
-        sizes = Estimate(low, low, high)
-        quantities["sizes wasting under 5%"] = Quantity(sizes, "amount", only_ends=True)
     departs = any(finding.code == "departs-from-law" for finding in forecast.findings)
     words = {"departs": "departs" if departs else ""}
     if advice := forecast.hparams:

@@ -26,6 +26,12 @@ Draws = Annotated[
     AfterValidator(np.array),
     PlainSerializer(lambda array: array.tolist()),
 ]
+# Null where the runs do not give it.
+Amount = Annotated[
+    float,
+    BeforeValidator(lambda value: np.nan if value is None else value),
+    PlainSerializer(lambda value: None if np.isnan(value) else value),
+]
 Floats = tuple[float, ...]
 Pair = tuple[float, float]
 Range = tuple[PositiveFloat, PositiveFloat]
@@ -289,11 +295,16 @@ class Metric(Record):
     findings: tuple[Finding, ...] = ()
 
 
+class Family(Record):
+    sizes: Range
+    deepening: Annotated[float, Field(ge=0, le=1)]
+
+
 class ShownRun(Record):
     name: str
-    params: float
-    tokens: float
-    flops: float
+    params: Amount
+    tokens: Amount
+    flops: Amount
     loss: float
     left_out: str = ""
     terms: tuple[tuple[str, str | float], ...] = ()
@@ -335,3 +346,6 @@ class Fit(Record):
     from_perplexity: bool = False
     metrics: tuple[Metric, ...] = ()
     runs: tuple[ShownRun, ...] = ()
+    family: Family | None = None
+    axis: Literal["params", "tokens", "flops"] | None = None
+    """The one amount that the runs give. The law is then that of a ladder of stand-ins."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from isoflop.accounting.family import Family
 from isoflop.accounting.shapes import PAPER_SHAPES, Shape
 from isoflop.analyses.fit.methods import additive_surface, finished_runs, inferred
 from isoflop.analyses.fit.result import Fit
@@ -118,6 +119,7 @@ class Estimator:
             r2=found.r2,
             optima=tuple(map(_in_words, optima.budgets)) if optima else (),
             largest_shape=_largest_shape(points),
+            family=Family.of(points.frame),
             method=found.method,
             interval=self.interval,
             noise=noise,

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from isoflop.accounting.family import Family, suggested_shape
 from isoflop.accounting.shapes import Shape, SizeConvention
 from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
@@ -17,7 +19,8 @@ from isoflop.analyses.predict.cautions import departure
 from isoflop.analyses.predict.conditions import law_for
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
-from isoflop.analyses.predict.result import Prediction
+from isoflop.analyses.predict.result import Prediction, Serving
+from isoflop.analyses.predict.serving import choices, size_to_serve
 from isoflop.analyses.scores.metric import Metric, about, picked
 from isoflop.laws.estimate import LEVEL, Estimate, at_level
 from isoflop.laws.porian.cost import Accuracy
@@ -95,6 +98,8 @@ class Fit(Answer):
     metrics: tuple[Metric, ...] = ()
     runs: tuple[ShownRun, ...] = ()
     """What its figures show: the runs behind it, and those left out."""
+    family: Family | None = None
+    """Where the runs give their depths and widths."""
 
     @property
     def exponent(self) -> Estimate:
@@ -160,8 +165,8 @@ class Fit(Answer):
             tokens: A fixed amount of data, likewise.
             inference_tokens: The tokens that the model will serve.
             gpus: With `gpu` and `hours`, the budget in hardware.
-            gpu: A type such as "H100", or a peak FLOP/s.
-            hours: How long the devices run.
+            gpu: A type such as "H100", or a peak FLOP/s such as "989T".
+            hours: How long the devices run: hours, or a time such as "10d" or "6w".
             utilization: The share of their peak that training reaches; by default 0.4.
             tokens_per_param: A fixed ratio, with one of `flops`, `params` and `tokens`.
             metric: Which of the fit's metrics to forecast, with wildcards; by default all.
@@ -186,15 +191,59 @@ class Fit(Answer):
         """Each run's `loss` less its `fitted_loss`, and why it was `left_out` if it was."""
         runs = every_run(self.runs)
         with np.errstate(all="ignore"):  # a run may be left out for its size
-            fitted = fitted_losses(self.forecaster, runs)
+            fitted = self._fitted(runs)
         runs.insert(5, "fitted_loss", fitted)
         runs.insert(6, "residual", runs["loss"] - fitted)
         return labelled(runs, pd.DataFrame([self.group] * len(runs)), "group_")
 
+    def _fitted(self, runs: pd.DataFrame) -> np.ndarray:
+        return fitted_losses(self.forecaster, runs)
+
     def _answer(self, question: Question, level: float) -> Prediction:
         self._check_target(question.loss)
-        convention = self.size_convention or "with-head"
-        forecast = answer(self.forecaster, question, self.largest_shape, convention)
+        forecast = self._forecast(question)
+        forecast = replace(
+            forecast,
+            level=level,
+            group=self.group,
+            loss_unit=self.loss_unit,
+            perplexity=forecast.loss.map(_perplexity) if self.from_perplexity else None,
+        )
+        if level != LEVEL:
+            forecast = at_level(forecast, level)
+        rows = tuple((m.name, m.text(forecast.metrics[m.name])) for m in self.metrics)
+        return self._for_serving(replace(forecast, metric_rows=rows), question)
+
+    def _for_serving(self, best: Prediction, question: Question) -> Prediction:
+        if not (same_loss := best.inference):
+            return best
+        law, served = law_for(self.forecaster, question), same_loss.inference_tokens
+        if question.loss:
+            flops, size = same_loss.training_flops.value, same_loss.params.value
+        else:
+            flops = best.flops.value
+            size = size_to_serve(law, flops, best.params.value, served)
+        free: dict[str, Any] = dict.fromkeys(("loss", "tokens", "inference_tokens"))
+        advised = self._answer(replace(question, flops=flops, params=size, **free), best.level)
+        first, second = ((m.params.value, m.tokens.value) for m in (best, advised))
+        offered = choices(law, first, second, served)
+        said = {finding.code for finding in advised.findings}
+        return replace(
+            best,
+            serving=Serving(advised, tuple(at_level(choice, best.level) for choice in offered)),
+            findings=by_severity(
+                [*(f for f in best.findings if f.code not in said), *advised.findings]
+            ),
+        )
+
+    def _forecast(self, question: Question) -> Prediction:
+        shape_of = partial(
+            suggested_shape,
+            largest=self.largest_shape,
+            family=self.family,
+            convention=self.size_convention or "with-head",
+        )
+        forecast = answer(self.forecaster, question, shape_of)
         findings = list(forecast.findings)
         model = forecast.params.value, forecast.tokens.value
         law = law_for(self.forecaster, question)
@@ -207,25 +256,13 @@ class Fit(Answer):
         advice = self.hparams.predict(*model) if self.hparams else None
         if advice and any(finding.code == "beta2-too-low" for finding in findings):
             advice = advice.mindful_of_small_batches()
-        if level != LEVEL:
-            forecast, metrics, advice = (at_level(x, level) for x in (forecast, metrics, advice))
-        return replace(
-            forecast,
-            level=level,
-            hparams=advice,
-            findings=by_severity(findings),
-            group=self.group,
-            loss_unit=self.loss_unit,
-            perplexity=forecast.loss.map(_perplexity) if self.from_perplexity else None,
-            metrics=metrics,
-            metric_rows=tuple((m.name, m.text(metrics[m.name])) for m in self.metrics),
-        )
+        return replace(forecast, hparams=advice, findings=by_severity(findings), metrics=metrics)
 
     def _check_target(self, loss: float | None) -> None:
         """A target that even the smallest budget beats was meant as a perplexity."""
         if not loss or not self.from_perplexity:
             return
-        if loss > max(1, self.forecaster.loss_law.at(self.flops_range[0]).value):
+        if loss > max(1, self.forecaster.loss_law.at(self.forecaster.flops_range[0]).value):
             raise OptionError(
                 f"{option('loss')} is in nats, and {loss:g} is above the best loss of every "
                 f"measured budget. For a perplexity of {loss:g}, ask for "

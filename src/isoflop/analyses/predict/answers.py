@@ -1,16 +1,18 @@
 """From a law and a question to a forecast, by searching the law."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from isoflop.accounting.shapes import Shape, SizeConvention, shape_near
+from isoflop.accounting.family import SuggestedShape
 from isoflop.analyses.predict.cautions import cautions
 from isoflop.analyses.predict.conditions import explained, law_for
 from isoflop.analyses.predict.question import Question
-from isoflop.analyses.predict.result import ForInference, Prediction, SuggestedShape
-from isoflop.laws.engine.search import lowest, root
+from isoflop.analyses.predict.result import Prediction
+from isoflop.analyses.predict.serving import for_inference
+from isoflop.laws.engine.search import root
 from isoflop.laws.estimate import Estimate, Floats
 from isoflop.laws.flops import LOG_LIMITS
 from isoflop.laws.scaling import ScalingLaw
@@ -19,11 +21,10 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import count
 
 NEAR_OPTIMAL_WASTE = 0.05
-INFERENCE_FLOPS_PER_PARAM_TOKEN = 2
 _LOG_FLOPS = (0.0, 138.0)
 _UNBOUNDED = 150.0
-# In logs: how far the sizes that waste little reach at most, and the sizes that are served.
-_WIDEST, _SMALLEST_SERVED = 5.0, 6.0
+# In logs: how far the sizes that waste little reach at most.
+_WIDEST = 5.0
 
 
 class _Model(NamedTuple):
@@ -35,11 +36,13 @@ class _Model(NamedTuple):
 
 
 def answer(
-    law: ScalingLaw, question: Question, like: Shape, convention: SizeConvention
+    law: ScalingLaw, question: Question, shape_of: Callable[[float], SuggestedShape]
 ) -> Prediction:
-    """The suggested shape keeps to the family of `like`."""
     limited = law_for(law, question)
-    forecast = explained(_answer(limited, question, like, convention), limited, question)
+    forecast = explained(_answer(limited, question, shape_of), limited, question)
+    if forecast.total_params and forecast.total_params.value > 1.01 * forecast.params.value:
+        # The shape is that of a dense model.
+        forecast = replace(forecast, shape=replace(forecast.shape, advised=False))
     if forecast.epochs and forecast.epochs.value > 1:
         asked = {"flops": question.flops or forecast.flops.value}
         if question.is_constrained:
@@ -51,7 +54,7 @@ def answer(
 
 
 def _answer(
-    law: ScalingLaw, question: Question, like: Shape, convention: SizeConvention
+    law: ScalingLaw, question: Question, shape_of: Callable[[float], SuggestedShape]
 ) -> Prediction:
     question = _without_ratio(law, question)
     if question.flops and not question.is_constrained:
@@ -64,11 +67,8 @@ def _answer(
     budget, chosen = flops.value, (params.value, tokens.value)
 
     served = question.inference_tokens
-    inference = _for_inference(law, budget, served) if served else None
+    inference = for_inference(law, budget, served) if served else None
     models = [chosen, *([(inference.params.value, inference.tokens.value)] if inference else [])]
-    shape = shape_near(
-        min(params.value, 1e18), like, aspect_ratio=like.width / like.depth, convention=convention
-    )
     return Prediction(
         flops=flops,
         params=params,
@@ -79,9 +79,10 @@ def _answer(
         compute_overhead=(
             Estimate.of_log_draws(law.log_waste(*chosen)) if question.is_constrained else None
         ),
-        shape=SuggestedShape(shape.depth, shape.width, shape.size(convention)),
+        shape=shape_of(params.value),
         hparams=None,
         inference=inference,
+        hardware=question.hardware,
         extrapolation=float(budget / np.clip(budget, *law.flops_range)),
         findings=tuple(cautions(law, models)),
     )
@@ -215,28 +216,3 @@ def _near_optimal(law: ScalingLaw, flops: float) -> tuple[float, float]:
     offsets = root(above, np.full((2, 1), 0.3), 0, _WIDEST)
     low, high = np.exp(sizes[0, 0] + sides * offsets).ravel().tolist()
     return low, high
-
-
-def _for_inference(law: ScalingLaw, flops: float, inference_tokens: float) -> ForInference:
-    """Along the curve of equal loss, the least FLOPs of training and inference together."""
-    cost, (best, excess) = law.cost, law.frontier(np.log(flops))
-    fewest, error = cost.log_tokens(np.log(flops), best), law.paired(law.size_error(flops))
-    serving = np.log(INFERENCE_FLOPS_PER_PARAM_TOKEN * inference_tokens) + error
-
-    def size_for(tokens: Floats) -> Floats:
-        start = best + 0 * tokens
-        return root(
-            lambda size: excess - law.log_excess(size, tokens),
-            start,
-            best - _SMALLEST_SERVED,
-            best + 1,
-        )
-
-    def total(tokens: Floats) -> Floats:
-        return np.logaddexp(cost.log_flops(size := size_for(tokens), tokens), serving + size)
-
-    tokens = lowest(total, fewest, fewest, fewest + _UNBOUNDED)
-    training, size = cost.log_flops(size_for(tokens), tokens), size_for(tokens) + error
-    amounts = map(Estimate.of_log_draws, (size, cost.log_tokens(training, size), training))
-    saving = Estimate.of_draws(-np.expm1(total(tokens) - total(fewest)))
-    return ForInference(inference_tokens, *(*amounts, saving))

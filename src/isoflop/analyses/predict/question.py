@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from isoflop.accounting.hardware import cluster_flops
+from isoflop.accounting.hardware import Hardware
 from isoflop.messages.errors import OptionError
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_positive
@@ -31,6 +31,8 @@ class Question:
     total_params: float | None = None
     max_total_params: float | None = None
     schedule: Any = None
+    hardware: Hardware | None = None
+    """What gives `flops`, if anything."""
 
     def __post_init__(self) -> None:
         flops, params, tokens = map(option, ("flops", "params", "tokens"))
@@ -60,17 +62,18 @@ class Question:
     def typed(cls, asked: Mapping[str, Amount]) -> "Question":
         """From numbers as people type them, with a budget in FLOPs or in hardware."""
         given = {name: value for name, value in asked.items() if value is not None}
+        known: dict[str, Any] = {"schedule": given.pop("schedule", None)}
         if given.keys() & _HARDWARE:
             if "flops" in given:
                 raise OptionError(
                     f"Give the budget either as {option('flops')} or as hardware, not both."
                 )
-            given["flops"] = cluster_flops(*(given.pop(name, None) for name in _HARDWARE))
-        known: dict[str, Any] = {"schedule": given.pop("schedule", None)}
+            known["hardware"] = Hardware.typed(*(given.pop(name, None) for name in _HARDWARE))
+            given["flops"] = known["hardware"].flops
         if str(given.get("unique_tokens")).strip().lower() in ("unlimited", "inf"):
             known["unique_tokens"], _ = np.inf, given.pop("unique_tokens")
-        numbers = {name: parse_positive(value, option(name)) for name, value in given.items()}
-        return cls(**numbers, **known)
+        known |= {name: parse_positive(value, option(name)) for name, value in given.items()}
+        return cls(**known)
 
     @property
     def _given(self) -> int:

@@ -4,7 +4,10 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any
 
+from isoflop.accounting.family import SuggestedShape
+from isoflop.accounting.hardware import Hardware
 from isoflop.analyses.hparams.result import Advice
+from isoflop.analyses.predict.serving import Choice, ForInference
 from isoflop.laws.estimate import LEVEL, Estimate
 from isoflop.messages.answers import Answer, brackets
 from isoflop.messages.findings import Finding
@@ -16,29 +19,17 @@ from isoflop.messages.units import (
     number,
     percent,
     scientific,
-    span,
 )
 from isoflop.runs.table import Scalar
 from isoflop.runs.vocabulary.loss_units import NATS, LossUnit, in_words
 
 
 @dataclass(frozen=True)
-class SuggestedShape:
-    depth: int
-    width: int
-    params: int
+class Serving:
+    """The choice of a model to serve, within the budget or at the target loss."""
 
-
-@dataclass(frozen=True)
-class ForInference:
-    """The model of the same loss for which training and inference together cost least."""
-
-    inference_tokens: float
-    params: Estimate
-    tokens: Estimate
-    training_flops: Estimate
-    saving: Estimate
-    """The share of all FLOPs that it saves over the model that is best for training alone."""
+    recommended: "Prediction"
+    choices: tuple[Choice, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +42,8 @@ class Prediction(Answer):
     _COLUMNS = """flops params tokens tokens_per_param loss loss_unit perplexity metrics level
         unique_tokens epochs unlimited_loss total_params
         compute_overhead near_optimal_params shape hparams.lr hparams.batch_size hparams.batch_unit
-        hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings"""
+        hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings
+        hardware serving.recommended.params serving.recommended.tokens serving.recommended.loss"""
 
     flops: Estimate
     params: Estimate
@@ -85,10 +77,16 @@ class Prediction(Answer):
     """Where the model repeats data: the loss that answers the same question without that limit."""
     total_params: Estimate | None = None
     """Where the runs or the question have experts. `params` are the active ones."""
+    hardware: Hardware | None = None
+    serving: Serving | None = None
+    """With tokens to serve. The other members stay those of the model that is best to train."""
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("group", "metric_rows")
-        return {key: value for key, value in asdict(self).items() if key not in hidden}
+        whole = {key: value for key, value in asdict(self).items() if key not in hidden}
+        if self.serving:
+            whole["serving"]["recommended"] = self.serving.recommended.to_dict()
+        return whole
 
     def rows(self) -> list[tuple[str, str]]:
         perplexity = self.perplexity and self.perplexity.text(partial(decimals, places=2))
@@ -101,7 +99,6 @@ class Prediction(Answer):
             ("loss", f"{self.loss.text()} {in_words(self.loss_unit)}"),
             *self._limit_rows()[1:],
             *([("perplexity", perplexity)] if perplexity else ()),
-            ("sizes wasting under 5%", span(*self.near_optimal_params, _amount)),
             *(self.hparams.rows() if self.hparams else ()),
         ]
 
@@ -118,11 +115,13 @@ class Prediction(Answer):
 
     def headline(self) -> str:
         """The answer in one sentence."""
-        flops, loss = scientific(self.flops.value), decimals(self.loss.value)
-        model = f"{_amount(self.params.value)} parameters on {_amount(self.tokens.value)} tokens"
+        own = self.serving.recommended if self.serving else self
+        flops, loss = scientific(own.flops.value), decimals(own.loss.value)
+        model = f"{_amount(own.params.value)} parameters on {_amount(own.tokens.value)} tokens"
         if self.compute_overhead:
             return f"Expect a loss of {loss} from {model} ({flops} FLOPs)."
-        return f"With {flops} FLOPs, train {model}, for a loss of {loss}."
+        served = self.inference and f" and {count(self.inference.inference_tokens)} tokens to serve"
+        return f"With {flops} FLOPs{served or ''}, train {model}, for a loss of {loss}."
 
     def trust(self) -> str:
         """How far the forecast reaches. A finding says so where that is too far."""
@@ -144,28 +143,62 @@ class Prediction(Answer):
         return self.loss.low < self.loss.high or self.params.low < self.params.high
 
     def answer(self) -> str:
+        model = self.serving.recommended if self.serving else self
+        parts = [f"{wrap(self.headline())}\n{columns([*model._plan(), *self._price()])}"]
+        parts += [f"Its metrics:\n{columns(model.metric_rows)}"] if model.metrics else []
+        parts += self._choice() if self.serving else []
+        trust = [model.trust(), model.hparams.note() if model.hparams else ""]
+        return "\n\n".join(filter(None, [*parts, wrap(" ".join(filter(None, trust)))]))
+
+    def _plan(self) -> list[tuple[str, str]]:
         rows, shape = self.rows(), self.shape
-        if shape.params > self.params.value / 10:  # no shape is sought for an absurd size
+        if shape.advised:
             rows.insert(
                 1, ("depth, width", f"{shape.depth}, {shape.width} ({count(shape.params)})")
             )
-        if self.flops.low < self.flops.high:
-            rows.insert(0, ("FLOPs", self.flops.text(scientific)))
-        if self.compute_overhead:
+        return rows
+
+    def _price(self) -> list[tuple[str, str]]:
+        rows = [("FLOPs", self.flops.text(scientific))] if self.flops.low < self.flops.high else []
+        if self.serving and self.inference:
+            rows = [("FLOPs", self.inference.training_flops.text(scientific))] * self._keeps_loss
+        elif self.compute_overhead:
             rows.append(("compute against the best", self.compute_overhead.text(factor)))
-        parts = [f"{wrap(self.headline())}\n{columns(rows)}"]
-        parts += [f"Its metrics:\n{columns(self.metric_rows)}"] if self.metrics else []
-        if best := self.inference:
-            rows = [
-                ("parameters", best.params.text(_amount)),
-                ("tokens", best.tokens.text(_amount)),
-                ("training FLOPs", best.training_flops.text(scientific)),
-                ("saves in all", best.saving.text(partial(percent, places=0))),
-            ]
-            served = count(best.inference_tokens)
-            parts.append(f"The same loss, with {served} tokens of inference:\n{columns(rows)}")
-        trust = " ".join(filter(None, [self.trust(), self.hparams.note() if self.hparams else ""]))
-        return "\n\n".join(filter(None, [*parts, wrap(trust)]))
+        else:
+            low, high = (number(size / self.params.value, 2) for size in self.near_optimal_params)
+            rows.append(("sizes wasting under 5%", f"{low} to {high} times the best"))
+        return rows + ([("hardware", str(self.hardware))] if self.hardware else [])
+
+    @property
+    def _keeps_loss(self) -> bool:
+        """Whether the model to serve answers a target loss, and so has a budget of its own."""
+        return bool(
+            self.serving and self.serving.recommended.flops.value > 1.001 * self.flops.value
+        )
+
+    def _choice(self) -> list[str]:
+        assert self.serving
+        assert self.inference
+        rows = [
+            (
+                *(_amount(c.params), _amount(c.tokens), c.loss_given_up.text()),
+                *(percent(c.serving_saved, 0), "recommended" if c.recommended else ""),
+            )
+            for c in self.serving.choices
+        ]
+        table = columns([("size", "tokens", "loss given up", "serving saved", ""), *rows])
+        rule = "No model reaches the recommended one's loss for less training and serving together."
+        if self._keeps_loss:
+            saving = self.inference.saving.text(partial(percent, places=0))
+            return [wrap(f"{rule} It saves {saving} of both over the size that is best to train.")]
+        rule += f" The best size for training alone is {self.params.text(_amount)}."
+        is_spent = all(finding.code != "compute-buys-nothing" for finding in self.findings)
+        if is_spent and (needs := self.inference.training_flops.value) > 1.01 * self.flops.value:
+            rule += (
+                f" For its loss, {_amount(self.inference.params.value)} would need "
+                f"{scientific(needs)} FLOPs, which is more than the budget."
+            )
+        return [f"Within this budget:\n{table}\n{wrap(rule)}"]
 
     def next_step(self) -> str:
         if not self._has_intervals:
