@@ -106,7 +106,7 @@ class Prediction(Answer):
         if not (self.epochs and self.unique_tokens and self.epochs.high > 1):
             return []
         rows = [("epochs", f"{self.epochs.text(number)} of {count(self.unique_tokens)} tokens")]
-        if free := self.unlimited_loss:
+        if (free := self.unlimited_loss) and round(self.loss.value - free.value, 3):
             cost = decimals(self.loss.value - free.value)
             rows.append(
                 ("with unlimited data", f"{decimals(free.value)}, so the limit costs {cost}")
