@@ -42,7 +42,7 @@ def test_one_axis_gives_a_law_and_nothing_of_the_others(axis, cli, tmp_path):
     assert forecast.extrapolation == pytest.approx(3, rel=1e-3)
     assert forecast.loss == isoflop.predict(runs, **{axis: at}).loss
     assert {forecast.to_dict()[name] for name in (*others, "tokens_per_param", "shape")} == {None}
-    assert law.loss_law.at(at).value == pytest.approx(forecast.loss.value, rel=0.002)
+    assert law.loss_law.at(at).value == pytest.approx(forecast.loss.value, rel=0.005)
     assert getattr(law.predict(loss=forecast.loss.value), axis).value == pytest.approx(at, rel=1e-3)
 
     residuals = law.residuals()
@@ -59,6 +59,15 @@ def test_one_axis_gives_a_law_and_nothing_of_the_others(axis, cli, tmp_path):
     assert ("FLOPs" in words, "parameters" in words) == (axis == "flops", axis == "params")
     assert "one-axis" in {finding.code for finding in isoflop.audit(runs).findings}
     assert cli("report", runs, "--out", tmp_path / "page.html").refuses("give only", "isoflop fit")
+
+
+@pytest.mark.parametrize("tokens", [lambda size: 2e10, lambda size: 25 * size])
+def test_sizes_are_forecast_whether_their_tokens_were_fixed_or_grew(tokens):
+    runs = pd.DataFrame({"params": SIZES, "loss": TRUTH.loss(SIZES, tokens(SIZES))})
+    forecast = isoflop.predict(runs, params=8e9)
+    knowing = isoflop.predict(runs.assign(tokens=tokens(SIZES)), params=8e9, tokens=tokens(8e9))
+    assert forecast.loss.covers(TRUTH.loss(8e9, tokens(8e9)))
+    assert forecast.loss.value == pytest.approx(knowing.loss.value, rel=0.015)
 
 
 def test_a_question_that_needs_another_amount_is_refused_with_advice_that_works():

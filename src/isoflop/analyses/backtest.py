@@ -180,7 +180,7 @@ def _outcome(forecast: Forecast) -> tuple[str, ...]:
     return count(forecast.measured_params), forecast.loss.text(), decimals(forecast.measured_loss)
 
 
-def _up_to(points: Points, flops: float) -> Points:
+def up_to(points: Points, flops: float) -> Points:
     lower = points.frame[points.frame["flops"].to_numpy() <= flops]
     seen = points.repeats.loss >= lower["loss"].min()
     return replace(
@@ -194,7 +194,7 @@ def forecast_largest(
     """Each forecast sees only the runs up to its cut, also for its estimate of the noise."""
 
     def fit_up_to(cut: float) -> Fit | None:
-        lower_points, lower_runs = _up_to(points, cut), _up_to(runs, cut)
+        lower_points, lower_runs = up_to(points, cut), up_to(runs, cut)
         if lower_points.frame.empty or lower_runs.frame.empty:
             return None
         try:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from isoflop.analyses.backtest import Backtest, forecast_largest
+from isoflop.analyses.backtest import Backtest
 from isoflop.analyses.fit.result import Fit
-from isoflop.analyses.one_axis.backtest import AxisBacktest
+from isoflop.analyses.one_axis.backtest import backtest_along
 from isoflop.analyses.one_axis.result import fit_along
 from isoflop.api.fitter import Fitter
 from isoflop.api.options import Options, estimator_for
@@ -19,10 +19,7 @@ from isoflop.points.axis import Axis, along, only_axis
 from isoflop.runs.table import RunTable
 
 # The other checks would judge the stand-ins.
-_CHECKS = (
-    *(trend.poor_surface, trend.misses_own_runs),
-    *(trend.not_converged, trend.floor_not_identified),
-)
+_CHECKS = (trend.poor_surface, trend.misses_own_runs, trend.not_converged)
 
 
 def fitter_for(table: RunTable, options: Options) -> Fitter:
@@ -71,6 +68,5 @@ class AxisFitter(Fitter):
             return Audit(by_severity([no_law, *self.table.findings]), (), self.table.group)
 
     def backtest(self, whole: Fit | None = None) -> Backtest:
-        points, estimator = self.evidence.points, self.evidence.estimator
-        test = forecast_largest(points, points, estimator, whole or self.fit)
-        return replace(AxisBacktest._of(test, self.axis), group=self.table.group)
+        test = backtest_along(self.axis, self.evidence.points, self.evidence.estimator)
+        return replace(test, group=self.table.group)

@@ -49,9 +49,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
         sizes=params_law, losses=loss_law, **rest
     ),
     "SurfaceLaw": lambda kind, surface, **rest: SurfaceLaw(plain=surface, **rest),
-    "Fit": lambda law, forecaster, axis, **rest: (partial(AxisFit, axis=axis) if axis else Fit)(
-        law=law, forecaster=forecaster or law, **rest
-    ),
+    "Fit": lambda law, forecaster, axis, growth, **rest: (
+        partial(AxisFit, axis=axis, growth=growth) if axis else Fit
+    )(law=law, forecaster=forecaster or law, **rest),
 }
 
 

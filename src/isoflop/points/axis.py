@@ -1,7 +1,7 @@
 """Runs that give only their compute, only their size or only their tokens.
 
-They are fitted as a ladder at the usual ratio. That ladder's other amounts merely stand in for
-what is unknown, so no answer may show them.
+They are fitted as a ladder that ends at the usual ratio. That ladder's other amounts merely stand
+in for what is unknown, so no answer may show them.
 """
 
 from dataclasses import dataclass, replace
@@ -37,21 +37,28 @@ class Axis:
     style: Style
     lacking: str
     """The role that would complete the table."""
+    growth: float = 1
+    """Of size and tokens, the unknown one is taken to grow as this power of the other."""
+    top: float = 1
+    """The amount at which the stand-in has the usual ratio."""
 
     def text(self, amount: float) -> str:
         return f"{self.style(amount)} {self.unit}"
 
+    @property
+    def power(self) -> int:
+        """How many factors of compute a factor of the axis counts as, in a forecast's reach."""
+        return 1 if self.name == "flops" else 2
+
     def ladder(self, amount: Any) -> dict[str, Any]:
         """The stand-in for a run with this amount."""
-        cost = FLOPS_PER_PARAM_TOKEN * _RATIO
-        size = {"params": amount, "tokens": amount / _RATIO, "flops": (amount / cost) ** 0.5}
-        params = size[self.name]
-        rung = {"params": params, "tokens": _RATIO * params, "flops": cost * params**2}
-        return rung | {self.name: amount}
-
-    def at(self, flops: float) -> float:
-        """The amount of the stand-in that costs this much."""
-        return float(AXES["flops"].ladder(flops)[self.name])
+        if self.name == "flops":
+            params = (amount / FLOPS_PER_PARAM_TOKEN / _RATIO) ** 0.5
+            return {"params": params, "tokens": _RATIO * params, "flops": amount}
+        other = self.top * (amount / self.top) ** self.growth
+        other = other * _RATIO if self.name == "params" else other / _RATIO
+        flops = FLOPS_PER_PARAM_TOKEN * amount * other
+        return {self.name: amount, self.lacking: other, "flops": flops}
 
     def lack(self) -> str:
         return f"These runs give only their {self.noun}"

@@ -349,3 +349,5 @@ class Fit(Record):
     family: Family | None = None
     axis: Literal["params", "tokens", "flops"] | None = None
     """The one amount that the runs give. The law is then that of a ladder of stand-ins."""
+    growth: Annotated[float, Field(ge=0, le=1)] = 1
+    """The power of `axis` as which the stand-in for the other of size and tokens grows."""

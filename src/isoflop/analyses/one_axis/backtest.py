@@ -2,12 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from isoflop.analyses.backtest import Backtest, Forecast
+from isoflop.analyses.backtest import HELD_OUT_FACTORS, MAX_HELD_OUT, Backtest, Forecast, up_to
+from isoflop.analyses.fit.estimator import Estimator
+from isoflop.analyses.fit.methods import MIN_RUNS
+from isoflop.analyses.one_axis.result import fit_along
 from isoflop.messages.answers import INTERVALS
+from isoflop.messages.errors import InputError
 from isoflop.messages.layout import columns, wrap
 from isoflop.messages.units import decimals, distance
 from isoflop.points.axis import AXES, Axis
+from isoflop.points.points import Points
 
 
 @dataclass(frozen=True)
@@ -23,17 +29,7 @@ class AxisBacktest(Backtest):
     forecasts: tuple[AxisForecast, ...]
     axis: str = "flops"
 
-    @classmethod
-    def _of(cls, ladder: Backtest, axis: Axis) -> "AxisBacktest":
-        def own(f: Forecast) -> AxisForecast:
-            cut, at = (float(f"{axis.at(x):.12g}") for x in (f.fitted_to_flops, f.flops))
-            flops = (cut, at) if axis.name == "flops" else (math.nan, math.nan)
-            size = at if axis.name == "params" else math.nan
-            return AxisForecast(*flops, None, size, f.loss, f.measured_loss, cut, at)
-
-        return cls(tuple(map(own, ladder.forecasts)), axis=axis.name)
-
-    def to_dict(self) -> dict[str, object]:
+    def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"axis": self.axis}
 
     def answer(self) -> str:
@@ -47,3 +43,22 @@ class AxisBacktest(Backtest):
         reach = distance(max(f.at / f.fitted_to for f in self.forecasts))
         trust = wrap(f"{INTERVALS} This tests forecasts over {reach} in {axis.noun}, and no more.")
         return f"{wrap(self.headline())}\n{scores}\n\nThe largest runs:\n{table}\n\n{trust}"
+
+
+def backtest_along(axis: Axis, points: Points, estimator: Estimator) -> AxisBacktest:
+    flops = points.frame["flops"]
+    cuts = [flops.max() / factor for factor in HELD_OUT_FACTORS]
+    if not (cut := next((cut for cut in cuts if (flops <= cut).sum() >= MIN_RUNS), None)):
+        raise InputError(f"a backtest needs {MIN_RUNS} runs well below the largest. Add runs.")
+    fit = fit_along(axis, up_to(points, cut), estimator)
+    last = getattr(fit.runs[-1], axis.name)
+
+    def forecast(at: float, loss: float) -> AxisForecast:
+        first, then = (last, at) if axis.name == "flops" else (math.nan, math.nan)
+        size = at if axis.name == "params" else math.nan
+        asked: dict[str, Any] = {axis.name: at}
+        expected = fit.predict(**asked).loss
+        return AxisForecast(first, then, None, size, expected, loss, last, at)
+
+    hidden = points.frame[flops > cut].tail(MAX_HELD_OUT)
+    return AxisBacktest(tuple(map(forecast, hidden[axis.name], hidden["loss"])), axis=axis.name)

@@ -9,7 +9,7 @@ from isoflop.analyses.predict.question import Question
 from isoflop.analyses.predict.result import Prediction
 from isoflop.laws.engine.search import root
 from isoflop.laws.estimate import Estimate, Floats
-from isoflop.laws.scaling import ScalingLaw
+from isoflop.laws.scaling import FAR, ScalingLaw
 from isoflop.messages.answers import brackets
 from isoflop.messages.errors import InputError
 from isoflop.messages.findings import Finding
@@ -61,12 +61,19 @@ def log_excess(law: ScalingLaw, axis: Axis, log_amount: Floats) -> Floats:
     return law.log_excess(np.log(rung["params"]), np.log(rung["tokens"]))
 
 
+def floor(law: ScalingLaw, axis: Axis) -> Floats:
+    """With what the other amount leaves, if that stays fixed."""
+    return law.with_floor(log_excess(law, axis, np.array(_LOG_AMOUNTS[1])))
+
+
 def loss_at(law: ScalingLaw, axis: Axis, amount: float) -> Floats:
     rung = axis.ladder(amount)
     return law.loss_of(rung["params"], rung["tokens"])
 
 
-def forecast(law: ScalingLaw, axis: Axis, question: Question) -> AxisPrediction:
+def forecast(
+    law: ScalingLaw, axis: Axis, ends: tuple[float, float], question: Question
+) -> AxisPrediction:
     asked = {name for name, value in vars(question).items() if value} - {"hardware"}
     if asked not in ({axis.name}, {"loss"}):
         raise InputError(
@@ -77,10 +84,9 @@ def forecast(law: ScalingLaw, axis: Axis, question: Question) -> AxisPrediction:
         amount = _reaching(law, axis, question.loss)
     else:
         amount = Estimate(*[getattr(question, axis.name)] * 3)
-    low, high = map(axis.at, law.flops_range)
+    low, high = ends
     times, findings = amount.value / min(max(amount.value, low), high), []
-    flops = axis.ladder(amount.value)["flops"]
-    if round(max(flops / law.flops_range[1], law.flops_range[0] / flops), 6) > law.far:
+    if round(max(times, 1 / times) ** axis.power, 6) > np.clip((high / low) ** axis.power, 10, FAR):
         findings.append(
             Finding(
                 "far-extrapolation",
@@ -108,15 +114,16 @@ def forecast(law: ScalingLaw, axis: Axis, question: Question) -> AxisPrediction:
 def _reaching(law: ScalingLaw, axis: Axis, loss: float) -> Estimate:
     def logs(law: ScalingLaw, loss: Floats | float) -> Floats:
         target = np.log(np.maximum(loss - law.floor, 1e-300))
-        start = np.full_like(target, np.log(axis.at(law.flops_range[1])))
+        start = np.full_like(target, np.log(axis.top))
         return root(lambda x: target - log_excess(law, axis, x), start, *_LOG_AMOUNTS)
 
     (x,) = logs(law.central, loss)
     if x in _LOG_AMOUNTS:
         raise InputError(
-            f"{option('loss', loss)} is out of this law's reach: its floor is "
-            f"{law.loss_law.irreducible.text()}. Ask for another loss."
+            f"{option('loss', loss)} is out of this law's reach, which ends at "
+            f"{Estimate.of_draws(floor(law, axis)).text()}. Ask for another loss."
         )
     # Each draw must reach the loss with the error that it has at the estimate's amount.
-    draws = logs(law, loss / law.loss_error(axis.ladder(np.exp(x))["flops"]))
+    error = loss_at(law, axis, np.exp(x)) / law.with_floor(log_excess(law, axis, x))
+    draws = logs(law, loss / error)
     return Estimate.of_draws(draws).map(lambda x: np.exp(x) if x < _LOG_AMOUNTS[1] else np.inf)

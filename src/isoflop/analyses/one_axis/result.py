@@ -10,7 +10,7 @@ import pandas as pd
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import ShownRun
-from isoflop.analyses.one_axis.forecast import forecast, log_excess, loss_at
+from isoflop.analyses.one_axis.forecast import floor, forecast, log_excess, loss_at
 from isoflop.analyses.predict.question import Question
 from isoflop.analyses.predict.result import Prediction
 from isoflop.laws.estimate import Estimate
@@ -28,6 +28,7 @@ from isoflop.runs.vocabulary.loss_units import in_words
 
 _UNKNOWN = Estimate(math.nan, math.nan, math.nan)
 _LEAST_RANGE = 2
+_GROWTHS = (0, 0.5, 1)
 _ASSUMED = {
     "params": "whose tokens stay fixed, or grow with the size,",
     "tokens": "whose size stays fixed, or grows with the tokens,",
@@ -43,6 +44,8 @@ class AxisFit(Fit):
         method findings"""
 
     axis: str = "flops"
+    growth: float = 1
+    """That of the stand-ins."""
 
     @property
     def exponent(self) -> Estimate:
@@ -58,29 +61,30 @@ class AxisFit(Fit):
 
     @property
     def _ends(self) -> tuple[float, float]:
-        low, high = map(AXES[self.axis].at, self.law.flops_range)
-        return low, high
+        return getattr(self.runs[0], self.axis), getattr(self.runs[-1], self.axis)
+
+    @property
+    def _axis(self) -> Axis:
+        return replace(AXES[self.axis], growth=self.growth, top=self._ends[1])
 
     @property
     def loss_law(self) -> LossLaw:
         """From the largest run onwards."""
-        axis = AXES[self.axis]
-        x = np.log([[self._ends[1]], [axis.at(FAR * self.law.flops_range[1])]])
-        near, far = log_excess(self.law, axis, x)
-        excess = PowerLaw(float(x[0, 0]), near, (far - near) / np.ptp(x))
-        if isinstance(drift := self.law.loss_drift, Walk):
+        law, axis = self.law, self._axis
+        x, least = np.log(axis.top) + np.log([[1], [FAR]]) / axis.power, floor(law, axis)
+        near, far = np.log(np.maximum(law.with_floor(log_excess(law, axis, x)) - least, 1e-300))
+        if isinstance(drift := law.loss_drift, Walk):
             first, last = np.log(self._ends).tolist()
-            pace = np.sqrt(np.log(FAR) / np.ptp(x))
-            drift = replace(drift, first=first, last=last, walk=drift.walk * pace)
-        return LossLaw(self.law.floor, excess, spread=drift)
+            drift = replace(drift, first=first, last=last, walk=drift.walk * axis.power**0.5)
+        return LossLaw(least, PowerLaw(float(x[0, 0]), near, (far - near) / np.ptp(x)), None, drift)
 
     def _forecast(self, question: Question) -> Prediction:
-        found = forecast(self.law, AXES[self.axis], question)
+        found = forecast(self.law, self._axis, self._ends, question)
         own = (finding for finding in self.findings if finding.severity != "info")
         return replace(found, findings=by_severity([*found.findings, *own]))
 
     def _fitted(self, runs: pd.DataFrame) -> np.ndarray:
-        rung = AXES[self.axis].ladder(runs[self.axis].to_numpy(float))
+        rung = self._axis.ladder(runs[self.axis].to_numpy(float))
         return self.law.central.trend(rung["params"], rung["tokens"])
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,7 +95,7 @@ class AxisFit(Fit):
         return whole | {"axis": self.axis, "cost_flops": self.cost_flops or None}
 
     def headline(self) -> str:
-        axis, top = AXES[self.axis], self._ends[1]
+        axis, top = self._axis, self._ends[1]
         here, ahead = (Estimate.of_draws(loss_at(self.law, axis, x)) for x in (top, 10 * top))
         return (
             f"Ten times the {axis.noun} of the largest run, {axis.text(10 * top)}, would lower the "
@@ -99,20 +103,20 @@ class AxisFit(Fit):
         )
 
     def formulas(self) -> list[tuple[str, str]]:
-        law, x = self.loss_law, AXES[self.axis].symbol
+        law, x = self.loss_law, self._axis.symbol
         loss = f"L = E + {number(law.coefficient.value, 4)} · {x}^−ℓ with ℓ = {law.exponent.text()}"
         floor = f"E = {law.irreducible.text()}{'' if law.identified else ', not identified'}"
         return [("the loss", loss), ("its floor", floor)]
 
     def trust(self) -> list[str]:
-        axis = AXES[self.axis]
+        axis = self._axis
         return [
             f"The law follows {plural(len(self.runs), 'run')} of {span(*self._ends, axis.style)} "
             f"{axis.unit}, and is fitted to the largest."
         ]
 
     def answer(self) -> str:
-        axis = AXES[self.axis]
+        axis = self._axis
         title = f"In a formula, for {axis.symbol} {axis.unit} from the largest run onwards:"
         trust = wrap(" ".join([INTERVALS, *self.trust()]))
         return f"{wrap(self.headline())}\n\n{title}\n{columns(self.formulas())}\n\n{trust}"
@@ -125,7 +129,15 @@ def fit_along(axis: Axis, points: Points, estimator: Estimator) -> AxisFit:
     rows = points.frame
     if len(rows) >= 2 and rows["loss"].iloc[-1] >= rows["loss"].iloc[0]:
         raise InputError(f"the loss does not fall with the {axis.noun}. {axis.remedy()}")
-    ladder = estimator.fit(points)
+    top = float(rows[axis.name].max())
+
+    def fitted(growth: float) -> Fit:
+        stand_ins = replace(axis, growth=growth, top=top).ladder(rows[axis.name])
+        return estimator.fit(replace(points, frame=rows.assign(**stand_ins)))
+
+    # The loss levels off sooner where the other amount stays fixed, which the runs' bend shows.
+    fits = {growth: fitted(growth) for growth in ((1,) if axis.name == "flops" else _GROWTHS)}
+    growth, ladder = max(fits.items(), key=lambda entry: entry[1].r2)
     note = Finding(
         "one-axis",
         "warning",
@@ -151,6 +163,7 @@ def fit_along(axis: Axis, points: Points, estimator: Estimator) -> AxisFit:
     ]
     own: dict[str, Any] = {
         "axis": axis.name,
+        "growth": growth,
         "cost_flops": ladder.cost_flops if axis.name == "flops" else 0.0,
         "findings": tuple(findings),
         "runs": tuple(runs),
