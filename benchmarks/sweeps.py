@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import isoflop
+from isoflop.analyses.hparams.batch_rule import powers
 from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
 from isoflop.points.gather import gather
 
@@ -30,18 +31,66 @@ def exponents(fit):
     return [e for law in (fit.lr, fit.batch_size) for e in (law.exponent, law.tokens_exponent)]
 
 
-def left_out(runs, method, by):
+def excess_loss(runs, hidden, method="auto"):
     """Judged by the measured run nearest to the advice, not by an interpolation."""
-    excess = []
-    for _, hidden in runs.groupby(by):
-        fit = laws(runs.drop(hidden.index), method)
-        for pair, own in hidden.groupby(["params", "tokens"]):
-            advice = fit.predict(*pair)
-            distance = np.hypot(
-                np.log(own.lr / advice.lr.value), np.log(own.batch_size / advice.batch_size.value)
-            )
-            excess.append(own.loss.iloc[distance.argmin()] / own.loss.min() - 1)
-    return f"loss above the best, median {np.median(excess):.2%}, worst {max(excess):.2%}"
+    fit = laws(runs.drop(hidden.index), method)
+    for pair, own in hidden.groupby(["params", "tokens"]):
+        advice = fit.predict(*pair)
+        distance = np.hypot(
+            np.log(own.lr / advice.lr.value), np.log(own.batch_size / advice.batch_size.value)
+        )
+        yield own.loss.iloc[distance.argmin()] / own.loss.min() - 1
+
+
+def summary(excess):
+    return f"{len(excess)} cells, median {np.median(excess):.2%}, worst {max(excess):.2%}"
+
+
+def left_out(runs, method, by):
+    return summary([e for _, own in runs.groupby(by) for e in excess_loss(runs, own, method)])
+
+
+def largest_hidden(sweeps):
+    def most_compute(runs):
+        compute = runs.params * runs.tokens
+        return compute >= np.quantile(compute.unique(), 0.75)
+
+    for name, hides in {
+        "size": lambda runs: runs.params == runs.params.max(),
+        "quarter of the cells by compute": most_compute,
+    }.items():
+        print(f"Loss above the best, with the largest {name} hidden:")
+        found = {key: list(excess_loss(runs, runs[hides(runs)])) for key, runs in sweeps.items()}
+        for key, excess in (found | {"all": np.concatenate(list(found.values()))}).items():
+            print(f"  {key}: {summary(excess)}")
+
+
+def batch_rule(sweeps):
+    """The constants of the rule for a dictated batch. Each sweep counts once."""
+    optima = [laws(runs).optima for runs in sweeps]
+    for side, name in ((-1, "below"), (1, "above")):
+        found = [powers(own, side) for own in optima]
+        means = [own.mean() for own in found]
+        spread = np.sqrt(np.var(means, ddof=1) + np.mean([own.var() for own in found]))
+        print(
+            f"The rate's power {name} the best batch: {np.mean(means):.2f} ± {spread:.2f}", end=""
+        )
+        print(f", from {np.round(means, 2)}")
+    for doublings in (1, 2):
+        lost = [
+            [
+                min(loss for _, own, loss in best.trials if own == batch)
+                / min(loss for *_, loss in best.trials)
+                - 1
+                for best in cells
+                for batch in {trial[1] for trial in best.trials}
+                if round(np.log2(batch / best.batch_size)) == doublings
+            ]
+            for cells in optima
+        ]
+        print(
+            f"Lost at {2**doublings} times it:", *(f"{np.median(own):.1%}" for own in lost if own)
+        )
 
 
 def quadratics(runs):
@@ -54,8 +103,8 @@ def quadratics(runs):
         parts.append(own.assign(loss=design @ terms))
         minima.append([*np.log(pair), *-np.linalg.solve([terms[3:5], terms[4:]], terms[1:3])])
     table = np.array(minima)
-    powers = np.linalg.lstsq(np.column_stack([table[:, 0] ** 0, table[:, :2]]), table[:, 2:])[0]
-    return pd.concat(parts), powers[1:].T.ravel()
+    slopes = np.linalg.lstsq(np.column_stack([table[:, 0] ** 0, table[:, :2]]), table[:, 2:])[0]
+    return pd.concat(parts), slopes[1:].T.ravel()
 
 
 def why_rules_differ(runs):
@@ -98,6 +147,9 @@ sweeps = {
     "multilingual": load("sweeps/openeurollm-multilingual.csv"),
     "Step Law": load("steplaw/dense_lr_bs_loss.csv"),
 }
+whole = {"English": english} | {name: sweeps[name] for name in ("multilingual", "Step Law")}
+largest_hidden(whole)
+batch_rule([*whole.values(), porian])
 print("Exponents: rate in N, rate in D, batch in N, batch in D")
 print("Porian:", *(e.text() for e in exponents(laws(porian.query("2.5e7 < params < 1.1e8")))))
 for (name, sweep), rule in product(sweeps.items(), METHODS):

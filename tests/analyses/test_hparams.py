@@ -7,8 +7,9 @@ import pytest
 from simulation import TRUTH, finals
 
 import isoflop
+from isoflop.analyses.hparams.cells import lowest_by_setting
 from isoflop.analyses.hparams.fitting import fit_hparams, study_settings
-from isoflop.analyses.hparams.sweep import loss_at, lowest_by_setting
+from isoflop.analyses.hparams.optimum import loss_at
 from isoflop.points.gather import gather
 
 

@@ -2,15 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from isoflop.analyses.backtest import Backtest, forecast_largest
 from isoflop.analyses.compare.group import Group
 from isoflop.analyses.fit.methods import MIN_RUNS
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import shown_runs
-from isoflop.analyses.fit.sweep import with_sweep
+from isoflop.analyses.fit.sweep import with_own_sweep, with_sweep
 from isoflop.analyses.hparams.fitting import study_settings
+from isoflop.analyses.hparams.launching import largest_settings
 from isoflop.analyses.scores.scorer import Scorer
 from isoflop.api.options import Options, about_side_file, estimator_for
 from isoflop.api.provenance import Tracer
@@ -21,7 +22,7 @@ from isoflop.messages.findings import Finding, by_severity
 from isoflop.points.convention import recount, recount_table
 from isoflop.points.gather import gather
 from isoflop.runs.load import as_list, read
-from isoflop.runs.table import RunTable, has
+from isoflop.runs.table import RunTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +54,13 @@ class Fitter:
         table, evidence, options = self.table, self.evidence, self.options
         law = evidence.estimator.fit(evidence.points, evidence.runs)
         law = replace(law, hparams=study_settings(evidence.points), group=table.group)
-        swept = partial(
-            with_sweep,
-            law,
-            evidence.points,
-            evidence.estimator,
-            recounted=bool(options.get("size")),
-        )
+        law = replace(law, largest_settings=largest_settings(evidence.points.frame))
+        fitted, recounted = (evidence.points, evidence.estimator), bool(options.get("size"))
         if (sweep := options.get("sweep")) is not None:
             with about_side_file("sweep"):
-                law = swept(read(sweep))
-        elif has(table.frame, "stage") and (table.frame["stage"] == "sweep").any():
-            with suppress(InputError):  # a study may sweep something else, or be unfinished
-                law = swept(table)
+                law = with_sweep(law, *fitted, read(sweep), recounted=recounted)
+        else:
+            law = with_own_sweep(law, *fitted, table, recounted=recounted)
         if self.scorer:
             metrics, skipped = self.scorer.fit()
             law = replace(law, metrics=metrics, findings=(*law.findings, *skipped))

@@ -300,7 +300,7 @@ def hparams(
     max_params: Amount = None,
     **options: Unpack[Options],
 ) -> Hparams | list[Hparams]:
-    """Learning-rate and batch-size laws from a sweep.
+    """The best values of the settings that a sweep varies, and their laws in size and tokens.
 
     Sizes outside `min_params` to `max_params` are left out of the laws and check them.
     """

@@ -13,7 +13,8 @@ from isoflop.accounting.shapes import Shape
 from isoflop.analyses.fit.result import Fit, Provenance, Source
 from isoflop.analyses.fit.shown import ShownRun
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
-from isoflop.analyses.hparams.result import BestSetting, FixedBeta2, HparamLaw, Hparams
+from isoflop.analyses.hparams.records import BestSetting, FixedBeta2, HparamLaw
+from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.one_axis.result import AxisFit
 from isoflop.analyses.scores.link import Link
 from isoflop.analyses.scores.metric import Metric, Path
@@ -64,6 +65,8 @@ def restored(stored: Stored, version: int) -> Fit:
 def _live(stored: Any) -> Any:
     if isinstance(stored, fit_schema.Record):
         return _BUILDERS[type(stored).__name__](**{name: _live(value) for name, value in stored})
+    if isinstance(stored, dict):
+        return {name: _live(value) for name, value in stored.items()}
     return tuple(map(_live, stored)) if isinstance(stored, tuple) else stored
 
 

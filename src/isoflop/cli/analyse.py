@@ -125,7 +125,7 @@ def hparams(
     fitting: Fitting = Fitting(),
     json: Json = False,
 ) -> None:
-    """Fit learning-rate and batch-size laws to a sweep.
+    """Fit laws to a sweep of learning rates, batch sizes or other settings.
 
     Example: isoflop hparams sweep.csv --max-params 110M
 

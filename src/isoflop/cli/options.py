@@ -111,6 +111,8 @@ class Asking:
     """Or the most that it may be."""
     schedule: str | None = None
     """constant, cosine or cooldown."""
+    batch_tokens: str | None = None
+    """A batch that the cluster dictates, for the rate that suits it."""
     level: str | None = None
     """The level of the intervals, such as 0.8 or 80% (default: 0.95)."""
 

@@ -39,9 +39,9 @@ def _fit(allows: Callable[[Fit], object] = lambda fit: True) -> Callable[[Source
     return lambda source: source if isinstance(source, Fit) and allows(source) else None
 
 
-def _sweep(source: Source) -> Hparams | None:
+def _sweep(source: Source, setting: str = "lr") -> Hparams | None:
     laws = source.hparams if isinstance(source, Fit) else source
-    return laws if isinstance(laws, Hparams) and laws.optima else None
+    return laws if isinstance(laws, Hparams) and sweeps.drawable(laws, setting) else None
 
 
 def _seeds(source: Source) -> Source | None:
@@ -141,7 +141,10 @@ PLOTS = {
     ),
     "sweep-lr": Plot("Learning rate", _FADE, partial(sweeps.sweep, setting="lr"), _sweep),
     "sweep-batch-size": Plot(
-        "Batch size", _FADE, partial(sweeps.sweep, setting="batch_size"), _sweep
+        "Batch size",
+        _FADE,
+        partial(sweeps.sweep, setting="batch_size"),
+        partial(_sweep, setting="batch_size"),
     ),
     "sweep-curves": Plot(
         "The whole sweep", sweeps.CAPTION, sweeps.sweep_curves, _sweep, sweeps.grid

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from isoflop.analyses.hparams.result import BestSetting, Hparams
+from isoflop.analyses.hparams.records import BestSetting, cell_in_words
+from isoflop.analyses.hparams.result import Hparams
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
 from isoflop.reporting.marks import band
@@ -19,11 +20,16 @@ CAPTION = (
 )
 
 
+def drawable(laws: Hparams, setting: str) -> bool:
+    """Whether the sweep states `lr` or `batch_size`."""
+    return any(getattr(best, setting) for best in laws.optima)
+
+
 def _shown(laws: Hparams) -> list[BestSetting]:
     """Of too many sizes and lengths, each size's longest, and then an even selection."""
-    optima = sorted(laws.optima, key=lambda best: (best.params, best.tokens))
+    optima = sorted(laws.optima, key=lambda best: best._key)
     if len(optima) > MAX_PANELS:
-        optima = list({best.params: best for best in optima}.values())
+        optima = list({best._key[0]: best for best in optima}.values())
     return optima[:: 1 + (len(optima) - 1) // MAX_PANELS]
 
 
@@ -48,14 +54,14 @@ def sweep_curves(axes: Axes, laws: Hparams) -> None:
         lr, batch, loss = np.array(sorted(best.trials)).T
         for size in np.unique(batch):
             own = batch == size
-            panel.plot(
-                lr[own], loss[own], "o-", color=colours[size], label=count(size), gid="keyed"
-            )
-        panel.plot(best.lr, best.loss, "*", color=SECOND, markersize=11, zorder=3)
+            label = count(size) if best.batch_size else "Trials"
+            panel.plot(lr[own], loss[own], "o-", color=colours[size], label=label, gid="keyed")
+        panel.plot(best.lr or 1, best.loss, "*", color=SECOND, markersize=11, zorder=3)
         low, high = min(loss.min(), best.loss), min(loss.max(), (1 + MAX_RISE) * loss.min())
         margin = 0.06 * (high - low) or 0.01
         panel.set(ylim=(low - margin, high + margin), ylabel="Final loss in the sweep")
-        panel.set_title(f"{count(best.params)} parameters, {count(best.tokens)} tokens", loc="left")
+        length = f", {count(best.tokens)} tokens" if best.tokens else ""
+        panel.set_title(cell_in_words(laws.size, best._key[0], []) + length, loc="left")
         log_axis(panel.xaxis, "Learning rate", "{:.3g}".format)
         key(panel)
 
@@ -67,7 +73,7 @@ def sweep(axes: Axes, laws: Hparams, setting: str) -> None:
         # As in the paper's figure 3, a setting fades out as it loses up to 0.03 to the best.
         opacity = np.clip(1 - (trials[:, 2] - trials[:, 2].min()) / 0.03, 0.04, 0.7)
         axes.scatter(
-            [best.params] * len(trials),
+            [best._key[0]] * len(trials),
             trials[:, column],
             s=14,
             color=GREY,
@@ -77,7 +83,7 @@ def sweep(axes: Axes, laws: Hparams, setting: str) -> None:
     for used, label, face in ((True, "Optimum", SECOND), (False, "Not in the law", "white")):
         if optima := [best for best in laws.optima if best.used == used]:
             axes.plot(
-                [b.params for b in optima],
+                [b._key[0] for b in optima],
                 [getattr(b, setting) for b in optima],
                 "D",
                 color=SECOND,
@@ -85,15 +91,15 @@ def sweep(axes: Axes, laws: Hparams, setting: str) -> None:
                 label=label,
             )
     if law := getattr(laws, setting):
-        sizes = np.geomspace(laws.optima[0].params, laws.optima[-1].params, 20)
-        ratio = np.median([best.tokens / best.params for best in laws.optima])
+        sizes = np.geomspace(laws.optima[0]._key[0], laws.optima[-1]._key[0], 20)
+        ratio = np.median([best._key[1] / best._key[0] for best in laws.optima])
         band(
             axes,
             sizes,
             [law.at(size, ratio * size) for size in sizes],
-            f"Law at {ratio:.0f} tokens a parameter",
+            f"Law at {ratio:.0f} tokens a parameter" if laws.ratio_range else "Law",
         )
-    log_axis(axes.xaxis, "Parameters", count)
+    log_axis(axes.xaxis, "Width" if laws.size == "width" else "Parameters", count)
     log_axis(
         axes.yaxis,
         *(

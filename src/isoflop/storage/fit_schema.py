@@ -217,10 +217,10 @@ class HparamLaw(Record):
 
 
 class BestSetting(Record):
-    params: float
-    tokens: float
-    lr: float
-    batch_size: float
+    params: float | None
+    tokens: float | None
+    lr: float | None
+    batch_size: float | None
     beta2: float | None
     loss: float
     lr_bracketed: bool
@@ -228,6 +228,9 @@ class BestSetting(Record):
     used: bool
     law_excess_loss: float | None
     trials: tuple[tuple[float, float, float], ...]
+    width: float | None = None
+    settings: dict[str, float] = {}
+    unbracketed: tuple[str, ...] = ()
 
 
 class FixedBeta2(Record):
@@ -256,6 +259,8 @@ class Hparams(Record):
     seq_len: float | None = None
     smallest_batch: float | None = None
     whole_batches: bool = False
+    settings: dict[str, HparamLaw | None] = {}
+    size: str | None = "params"
 
 
 class IdealTuning(Record):
@@ -347,6 +352,7 @@ class Fit(Record):
     metrics: tuple[Metric, ...] = ()
     runs: tuple[ShownRun, ...] = ()
     family: Family | None = None
+    largest_settings: dict[str, PositiveFloat] = {}
     axis: Literal["params", "tokens", "flops"] | None = None
     """The one amount that the runs give. The law is then that of a ladder of stand-ins."""
     growth: Annotated[float, Field(ge=0, le=1)] = 1

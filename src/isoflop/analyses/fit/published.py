@@ -4,7 +4,7 @@ import numpy as np
 
 from isoflop.accounting.shapes import PAPER_SHAPES, SizeConvention
 from isoflop.analyses.fit.result import Fit
-from isoflop.analyses.hparams.result import HparamLaw, Hparams
+from isoflop.analyses.hparams.published import PAPER
 from isoflop.laws import published
 from isoflop.laws.estimate import Floats
 from isoflop.laws.flops import TokenCost
@@ -26,10 +26,6 @@ def _power(at: float, value: float, exponent: float) -> PowerLaw:
     return PowerLaw(float(np.log(at)), _exact(np.log(value)), _exact(exponent))
 
 
-def _in_size(coefficient: float, exponent: float) -> HparamLaw:
-    return HparamLaw(_exact(np.log(coefficient)), _exact(exponent), _exact(0))
-
-
 def published_fit(name: str) -> Fit:
     # Epoch's refit of Hoffmann et al.'s points (Besiroglu et al., 2024).
     chinchilla = Surface(*map(_exact, (1.817, np.log(482), np.log(2085), 0.348, 0.366)))
@@ -46,20 +42,7 @@ def published_fit(name: str) -> Fit:
         flops_range = (1.25e16, 2.56e19)
         curvature = _exact(1.9)
         loss_law = LossLaw(_exact(1.624), _power(8e19, 2.953 - 1.624, -0.090))
-        sizes = (PAPER_SHAPES[0].size(), PAPER_SHAPES[-1].size())
-        laws = _in_size(3.69, -0.360), _in_size(0.000374, 0.703)
-        beta2 = ((1.49e8, 0.99), (2.21e8, 0.95))
-        hparams = Hparams(
-            *laws,
-            "sequences",
-            _in_size(1, 1),
-            beta2,
-            sizes,
-            (1e8, 1.4e10),
-            "the paper's sweep, with sequences of 2,048 tokens",
-            whole_batches=True,
-            seq_len=2048,
-        )
+        hparams = PAPER
     else:
         law = published.KAPLAN if name == "kaplan" else published.KAPLAN_ADJUSTED
         # Kaplan et al. (2020), equation 1.3. The range is that of Porian et al.'s reproduction.

@@ -13,6 +13,7 @@ from isoflop.accounting.family import Family, suggested_shape
 from isoflop.accounting.shapes import Shape, SizeConvention
 from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
+from isoflop.analyses.hparams.launching import recipe
 from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.predict.answers import answer
 from isoflop.analyses.predict.cautions import departure
@@ -100,6 +101,7 @@ class Fit(Answer):
     """What its figures show: the runs behind it, and those left out."""
     family: Family | None = None
     """Where the runs give their depths and widths."""
+    largest_settings: dict[str, float] = field(default_factory=dict)
 
     @property
     def exponent(self) -> Estimate:
@@ -152,6 +154,7 @@ class Fit(Answer):
         total_params: Amounts = None,
         max_total_params: Amounts = None,
         schedule: Any = None,
+        batch_tokens: Amounts = None,
     ) -> Any:
         """The model to train, as a `Prediction`. Numbers may be typed, like "1.3B".
 
@@ -175,6 +178,7 @@ class Fit(Answer):
             total_params: The size with all experts, where `params` is the active one.
             max_total_params: Or the most that it may be.
             schedule: "constant", "cosine" or "cooldown".
+            batch_tokens: A batch that the cluster dictates, for the rate that suits it.
         """
         asked = {name: value for name, value in locals().items() if name != "self"}
         if is_frame(flops):
@@ -254,9 +258,12 @@ class Fit(Answer):
         findings += about(self.metrics)
         metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None
-        if advice and any(finding.code == "beta2-too-low" for finding in findings):
-            advice = advice.mindful_of_small_batches()
-        return replace(forecast, hparams=advice, findings=by_severity(findings), metrics=metrics)
+        launch = recipe(self.hparams, *model, question.batch_tokens, self.largest_settings)
+        if any(finding.code == "beta2-too-low" for finding in findings):
+            advice = advice.mindful_of_small_batches() if advice else None
+            launch = launch._mindful_of_small_batches()
+        said = by_severity([*findings, *launch.findings])
+        return replace(forecast, hparams=advice, recipe=launch, findings=said, metrics=metrics)
 
     def _check_target(self, loss: float | None) -> None:
         """A target that even the smallest budget beats was meant as a perplexity."""

@@ -2,29 +2,37 @@
 
 from collections.abc import Iterator
 
+from isoflop.analyses.hparams.cells import MIN_VALUES, MOMENTUM, Key, Trials
+from isoflop.analyses.hparams.optimum import MIN_NEAR_BEST, NEAR_BEST
+from isoflop.analyses.hparams.records import SETTINGS, cell_in_words, in_words
 from isoflop.analyses.hparams.regression import Design
-from isoflop.analyses.hparams.result import SETTINGS
-from isoflop.analyses.hparams.selection import Rule, Selection
-from isoflop.analyses.hparams.sweep import MIN_NEAR_BEST, MIN_TRIALS, NEAR_BEST, Key
+from isoflop.analyses.hparams.selection import Selection
 from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
-from isoflop.messages.units import count, percent, plural
+from isoflop.messages.units import count, integer, percent, plural
 
 FROM_SWEEP = "the sweep"
 FROM_STUDY = "what the study used, which is no evidence of an optimum"
-NO_SWEEP = (
-    f"no size has {MIN_TRIALS} runs of one length with different rates or batch sizes, so this is "
-    "no sweep. Add runs."
-)
+MAX_LISTED = 8
+
+
+def no_sweep() -> str:
+    return (
+        f"no size has runs of one length with {MIN_VALUES} values of a rate, a batch size or "
+        "another setting, so this is no sweep. Add runs, or name the column of the rate with "
+        f"{option('column', {'lr': 'NAME'})}."
+    )
 
 
 def no_trend(setting: str) -> str:
     return f"The study's {SETTINGS[setting]}s show no law in size and tokens, so none is given."
 
 
-def rule_in_words(rule: Rule) -> str:
-    interpolated = "the minimum of an Akima interpolation over the rate and then the batch size"
+def rule_in_words(chosen: Selection) -> str:
+    rule, interpolated = chosen.rule, "the minimum of an Akima interpolation"
+    if chosen.optima["lr"] and chosen.optima["batch"]:
+        interpolated += " over the rate and then the batch size"
     if not rule.centred:
         return f"Each optimum is {interpolated}."
     return (
@@ -34,64 +42,107 @@ def rule_in_words(rule: Rule) -> str:
     )
 
 
-def _sizes(keys: list[Key]) -> str:
-    return listing(dict.fromkeys(count(params) for params, _ in keys))
+def _sizes(keys: list[Key], trials: Trials) -> str:
+    if trials.size == "width":
+        return f"width {listing(dict.fromkeys(integer(size) for size, _ in keys))}"
+    return listing(dict.fromkeys(count(size) for size, _ in keys)) if trials.size else "this size"
 
 
-def no_law(chosen: Selection) -> str:
+def _cells(keys: list[Key], trials: Trials) -> str:
+    lengths: dict[float, list[float]] = {}
+    for size, tokens in keys:
+        lengths.setdefault(size, []).extend([tokens] if "tokens" in trials.stated else [])
+    texts = [cell_in_words(trials.size, size, own) for size, own in lengths.items()]
+    return "; ".join(texts[:MAX_LISTED]) + ("; ..." if texts[MAX_LISTED:] else "")
+
+
+def no_law(chosen: Selection, trials: Trials) -> str:
     inner = [key for key in chosen.in_window if not chosen.tuned[key].one_sided]
     remedy = "Add a size."
     if edges := [key for key in chosen.in_window if key not in inner]:
-        remedy = f"Widen the sweep at {_sizes(edges)}."
+        remedy = f"Widen the sweep at {_sizes(edges, trials)}."
     elif len(chosen.in_window) < len(chosen.cells):
         remedy = f"Let more sizes in with {option('min_params')} or {option('max_params')}."
     found = plural(len({params for params, _ in inner}), "size")
     return f"{found} with an inner optimum, and a law needs 2. {remedy}"
 
 
-def remarks(chosen: Selection) -> Iterator[str]:
+def remarks(chosen: Selection, trials: Trials) -> Iterator[str]:
+    if not trials.size:
+        yield "The table states no size or width, so all runs count as one model."
+    if not Design.of(chosen.in_window).gives_a_law:
+        yield "A law needs sizes or lengths that differ more."
+        return
     design = Design.of(chosen.used)
-    if not design.in_params:
-        yield "One size was swept, so the laws say nothing of N."
-    if not design.in_tokens:
+    if trials.size and design.gives_a_law and not design.in_params:
+        one = len({size for size, _ in chosen.used}) == 1
+        cause = "One size was swept" if one else "The sizes hardly vary"
+        yield f"{cause}, so the laws say nothing of N."
+    if "tokens" in trials.stated and not design.in_tokens:
         yield "The sweep does not vary D apart from N, so the laws are for its lengths."
-    for name, words in SETTINGS.items():
-        sides = list(chosen.sides(name).values())
+    for name, law in chosen.laws.items():
+        sides, words = list(chosen.sides(name).values()), in_words(name)
         ends = [
             f"the {end} tried in {sides.count(side)}"
             for side, end in ((1, "highest"), (-1, "lowest"))
             if side in sides
         ]
         on_edge = f"Of {len(sides)} (N, D) pairs, the best {words} is {' and '.join(ends)}"
-        if chosen.laws[name] and ends:
+        if law and ends:
             yield f"{on_edge}: its law gives the best that was tried, not an optimum."
         elif ends:
             yield f"{on_edge}, so it has no law."
-        elif not chosen.laws[name]:
+        elif name in SETTINGS and name in trials.stated and not law:
             yield f"The {words} was not swept at two sizes or lengths, so it has no law."
+        elif MOMENTUM.search(name):
+            yield f"A power law does not suit {words}, so its best values are those tried."
+        elif name not in SETTINGS and not law:
+            yield f"The {words} has a positive optimum at too few sizes for a law."
 
 
-def warnings(chosen: Selection) -> Iterator[Finding]:
+def warnings(chosen: Selection, trials: Trials) -> Iterator[Finding]:
+    if name := trials.mixed_by():
+        message = f"The runs hold a sweep for each '{name}', and these are mixed in one answer."
+        remedy = f"Keep them apart with {option('by', name)}."
+        yield Finding("mixed-sweeps", "warning", message, remedy=remedy)
     edges = [
         key
-        for key, best in chosen.tuned.items()
-        if (chosen.cells[key]["lr"].nunique() > 1 and not best.lr_bracketed)
-        or (chosen.cells[key]["batch"].nunique() > 1 and not best.batch_bracketed)
+        for key in chosen.cells
+        for name in SETTINGS
+        if key in chosen.optima[name] and not chosen.optima[name][key].bracketed
     ]
+    has_law = any(chosen.laws.values())
     if edges:
-        fate = (
-            "Too few optima lie inside it, so those on the edge are used, and the intervals reach "
-            "beyond them."
-            if chosen.rule.with_edges
-            else "One on the edge is left out."
+        unit = " parameters" * (trials.size == "params")
+        message = (
+            f"At {_sizes(edges, trials)}{unit} the best setting is near the edge of the sweep."
         )
-        message = f"At {_sizes(edges)} parameters the best setting is near the edge of the sweep."
-        yield Finding(
-            "not-bracketed",
-            "warning",
-            f"{message} {fate}",
-            remedy="Widen the sweep at those sizes.",
-        )
-    if len(chosen.used) < 3:
+        if chosen.rule.with_edges:
+            message += (
+                " Too few optima lie inside it, so those on the edge are used, and the intervals "
+                "reach beyond them."
+            )
+        remedy = "Widen the sweep at those sizes."
+        yield Finding("not-bracketed", "warning", message, remedy=remedy)
+    yield from _left_out(chosen, trials, has_law)
+    if has_law and len(chosen.used) < 3:
         message = "The laws rest on two optima, so their intervals hold loss noise alone."
         yield Finding("few-sizes", "warning", message, remedy="Sweep a third size or length.")
+
+
+def _left_out(chosen: Selection, trials: Trials, has_law: bool) -> Iterator[Finding]:
+    reasons = {
+        "too few settings were tried": [key for key in trials.cells if key not in chosen.cells],
+        "the best setting is on an edge": [
+            key for key in chosen.in_window if has_law and key not in chosen.used
+        ],
+    }
+    if left_out := sum(map(len, reasons.values())):
+        cells = len(trials.cells)
+        parts = [f"At {_cells(keys, trials)}, {why}." for why, keys in reasons.items() if keys]
+        yield Finding(
+            "cells-left-out",
+            "warning" if 2 * left_out > cells else "info",
+            " ".join([f"Left out {left_out} of {cells} cells.", *parts]),
+            evidence={"cells": cells, "left_out": left_out},
+        )

@@ -7,30 +7,29 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.hparams import findings
-from isoflop.analyses.hparams.regression import MAX_SCATTER, Design
-from isoflop.analyses.hparams.result import (
+from isoflop.analyses.hparams.cells import (
+    MIN_TRIALS,
+    Cells,
+    Key,
+    Trials,
+    lowest_by_setting,
+    seq_len_of,
+    with_batch,
+)
+from isoflop.analyses.hparams.optimum import loss_at
+from isoflop.analyses.hparams.records import (
     SETTINGS,
     BestSetting,
     FixedBeta2,
     HparamLaw,
-    Hparams,
     span,
     whole,
 )
+from isoflop.analyses.hparams.regression import MAX_SCATTER, Design
+from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.hparams.selection import Rule, Selection
-from isoflop.analyses.hparams.sweep import (
-    Cells,
-    Key,
-    cells_of,
-    loss_at,
-    lowest_by_setting,
-    seq_len_of,
-    sweep_rows,
-    with_batch,
-)
 from isoflop.laws.estimate import DRAWS
 from isoflop.messages.errors import InputError
-from isoflop.points.curves import run_ends, smoothed
 from isoflop.points.noise import Noise, given_noise, sweep_noise
 from isoflop.points.points import Points
 from isoflop.runs.table import RunTable, has
@@ -57,69 +56,93 @@ def fit_hparams(
 
     The method `akima` is the paper's rule whatever the sweep: interpolation, and no edges.
     """
-    rows, unit = sweep_rows(table)
-    finals = rows.assign(loss=smoothed(rows)["loss"].to_numpy())[run_ends(rows)]
-    cells = cells_of(finals) if len(rows) else {}
-    lowest = {key: lowest_by_setting(cell) for key, cell in cells.items()}
-    if all(len(cell) == 1 for cell in lowest.values()):
-        raise InputError(findings.NO_SWEEP)
-    model = given_noise(noise) or sweep_noise(list(lowest.values()))
+    trials, adapts = Trials.of(table), method != "akima"
+    cells = {
+        key: cell
+        for key, cell in (trials.cells if len(trials.rows) else {}).items()
+        if trials.is_swept(cell) and (adapts or len(cell) >= MIN_TRIALS)
+    }
+    if not cells:
+        raise InputError(findings.no_sweep())
+    model = given_noise(noise) or sweep_noise(list(map(lowest_by_setting, cells.values())))
     rule = Rule(window, model, calibrated=interval == "calibrated", seed=seed)
-    adapts = method != "akima"
-    chosen = Selection(lowest, replace(rule, centred=adapts and Design.of(list(cells)).in_tokens))
+    centred = adapts and Design.of(list(cells)).in_tokens
+    chosen = Selection(cells, replace(rule, centred=centred), trials.others)
     if adapts and chosen.needs_edges:
-        chosen = Selection(lowest, replace(rule, centred=True, with_edges=True))
-    if not any(chosen.laws.values()):
-        raise InputError(findings.no_law(chosen))
+        chosen = Selection(cells, replace(rule, centred=True, with_edges=True), trials.others)
+    if not any(chosen.laws.values()) and not (adapts and _stands_without_a_law(chosen)):
+        raise InputError(findings.no_law(chosen, trials))
 
-    optima = tuple(_best(key, cell, chosen) for key, cell in cells.items())
-    sizes, lengths = np.array(chosen.used).T
+    optima = tuple(_best(key, cell, chosen, trials) for key, cell in cells.items())
+    sizes, lengths = np.array(chosen.used or chosen.in_window).T
+    is_placed = trials.size == "params" and "tokens" in trials.stated
+    best_rows = pd.concat(map(_best_row, cells.values()))
     return Hparams(
         chosen.laws["lr"],
         chosen.laws["batch"],
-        batch_unit=unit,
-        warmup_tokens=_followed(pd.concat(map(_best_row, cells.values())), "warmup_tokens"),
-        beta2=tuple((best.params, best.beta2) for best in optima if best.beta2),
+        batch_unit=trials.batch_unit,
+        warmup_tokens=_followed(best_rows, "warmup_tokens") if is_placed else None,
+        beta2=tuple((best._key[0], best.beta2) for best in optima if best.beta2),
         params_range=span(sizes),
         tokens_range=span(lengths),
         source=findings.FROM_SWEEP,
         optima=optima,
         fixed_beta2=tuple(_fixed_beta2(cells, chosen)),
-        findings=tuple(findings.warnings(chosen)),
-        selection=findings.rule_in_words(chosen.rule),
-        remarks=tuple(findings.remarks(chosen)),
-        ratio_range=span(lengths / sizes),
-        seq_len=seq_len_of(rows),
-        smallest_batch=min(best.batch_size for best in optima),
+        findings=tuple(findings.warnings(chosen, trials)),
+        selection=findings.rule_in_words(chosen),
+        remarks=tuple(findings.remarks(chosen, trials)),
+        ratio_range=span(lengths / sizes) if is_placed else None,
+        seq_len=seq_len_of(trials.rows),
+        smallest_batch=min((best.batch_size for best in optima if best.batch_size), default=None),
         whole_batches=True,
+        settings={name: chosen.laws[name] for name in chosen.profiles},
+        size=trials.size,
     )
+
+
+def _stands_without_a_law(chosen: Selection) -> bool:
+    """Whether the optima answer the question: some are inner ones, or no law was sought."""
+    sought = Design.of(chosen.in_window).gives_a_law
+    return any(not sought or not chosen.tuned[key].one_sided for key in chosen.in_window)
 
 
 def _best_row(cell: pd.DataFrame) -> pd.DataFrame:
     return cell.iloc[[cell["loss"].argmin()]]
 
 
-def _best(key: Key, cell: pd.DataFrame, chosen: Selection) -> BestSetting:
+def _best(key: Key, cell: pd.DataFrame, chosen: Selection, trials: Trials) -> BestSetting:
     tuned, lowest = chosen.tuned[key], chosen.cells[key]
-    lr, batch, loss = (float(np.exp(values[0])) for values in (tuned.lr, tuned.batch, tuned.loss))
+    lr, batch, loss = (
+        float(np.exp(logs[0])) for logs in (tuned.lr.logs, tuned.batch.logs, tuned.loss)
+    )
+    laws = [chosen.laws[name] if key in chosen.optima[name] else None for name in SETTINGS]
     advised = [
-        law.at(*key).value if law else own
-        for law, own in zip(chosen.laws.values(), (lr, batch), strict=True)
+        law.at(*key).value if law else own for law, own in zip(laws, (lr, batch), strict=True)
     ]
-    advised_loss = loss_at(lowest, *advised)
+    advised_loss = loss_at(lowest, *advised) if any(laws) else None
     has_beta2 = "beta2" in cell and not cell["beta2"].hasnans
+    profiles = {name: own[key] for name, own in chosen.profiles.items() if key in own}
+    others = {name: best for name in profiles if (best := chosen.optima[name].get(key))}
     return BestSetting(
-        params=float(key[0]),
-        tokens=float(key[1]),
-        lr=lr,
-        batch_size=whole(batch),
+        params=float(key[0]) if trials.size == "params" else None,
+        tokens=float(key[1]) if "tokens" in trials.stated else None,
+        lr=lr if "lr" in trials.stated else None,
+        batch_size=whole(batch) if "batch" in trials.stated else None,
         beta2=float(_best_row(cell)["beta2"].item()) if has_beta2 else None,
         loss=loss,
-        lr_bracketed=tuned.lr_bracketed,
-        batch_bracketed=tuned.batch_bracketed,
+        lr_bracketed=tuned.lr.bracketed,
+        batch_bracketed=tuned.batch.bracketed,
         used=key in chosen.used,
         law_excess_loss=None if advised_loss is None else max(advised_loss - loss, 0.0),
         trials=tuple(map(tuple, lowest[["lr", "batch", "loss"]].to_numpy().tolist())),
+        width=float(key[0]) if trials.size == "width" else None,
+        settings={
+            name: float(np.exp(others[name].logs[0]) if name in others else own.idxmin())
+            for name, own in profiles.items()
+        },
+        unbracketed=tuple(
+            name for name, own in profiles.items() if own.idxmin() in own.index[[0, -1]]
+        ),
     )
 
 
@@ -128,11 +151,7 @@ def _fixed_beta2(cells: Cells, chosen: Selection) -> Iterator[FixedBeta2]:
         {value for cell in cells.values() if "beta2" in cell for value in cell["beta2"].dropna()}
     )
     for beta2 in values if len(values) > 1 else ():
-        own = {
-            key: lowest_by_setting(rows)
-            for key, cell in cells.items()
-            if len(rows := cell[cell["beta2"] == beta2])
-        }
+        own = {k: rows for k, cell in cells.items() if len(rows := cell[cell["beta2"] == beta2])}
         fixed = Selection(own, chosen.rule)
         worst = max(np.exp(fixed.tuned[k].loss[0]) - np.exp(chosen.tuned[k].loss[0]) for k in own)
         lr, batch = (law.exponent if law else None for law in fixed.laws.values())

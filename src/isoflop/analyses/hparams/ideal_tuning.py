@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from isoflop.analyses.hparams.sweep import (
+from isoflop.analyses.hparams.cells import (
+    MIN_TRIALS,
+    Trials,
     cells_of,
-    loss_at,
+    in_cells,
     lowest_by_setting,
-    sweep_rows,
-    tune,
     with_batch,
 )
+from isoflop.analyses.hparams.optimum import loss_at, tune
 from isoflop.laws.estimate import Estimate
 from isoflop.points.curves import at_budgets, smoothed
 from isoflop.points.points import Points
@@ -41,14 +42,18 @@ def excess_loss(points: Points, table: RunTable) -> np.ndarray | None:
         has(points.frame, "batch_size") or has(points.frame, "batch_tokens")
     ):
         return None
-    (study, unit), (rows, sweep_unit) = with_batch(points.frame), _along_training(table)
-    if unit != sweep_unit or rows.empty:
+    (study, unit), trials = with_batch(points.frame), Trials.of(table, kind="train")
+    if unit != trials.batch_unit or not trials.stated >= {"lr", "batch"}:
+        return None
+    if (rows := _along_training(trials.rows)).empty:
         return None
     log_params = points.log_params
     ratio = (study["tokens"] / study["params"]).to_numpy()
     settings = study.groupby("params")[["lr", "batch"]].median()
     along: dict[float, list[tuple[float, float]]] = {}
-    for (params, tokens), cell in cells_of(rows).items():
+    for (params, tokens), cell in cells_of(in_cells(rows)).items():
+        if len(cell) < MIN_TRIALS:
+            continue
         lowest = lowest_by_setting(cell)
         chosen = (
             np.exp(np.interp(np.log(params), np.log(settings.index), np.log(settings[name])))
@@ -78,18 +83,17 @@ def excess_loss(points: Points, table: RunTable) -> np.ndarray | None:
     return np.where(reached, values, np.nan)
 
 
-def _along_training(table: RunTable) -> tuple[pd.DataFrame, str]:
+def _along_training(rows: pd.DataFrame) -> pd.DataFrame:
     """The sweep's losses at several tokens a parameter, from curves or runs of several lengths."""
-    rows, unit = sweep_rows(table, kind="train")
     if len(curves(rows)) == len(rows):
-        return rows, unit
+        return rows
     parts = []
     for params, own in smoothed(rows).groupby("params"):
         top = (own["tokens"] / params).groupby(own["run"], observed=True).max().median()
         steps = np.arange(max(0, int(np.log(top / MIN_TOKENS_PER_PARAM) / np.log(RATIO_STEP))) + 1)
         per_token = (own["flops"] / own["tokens"]).median()
         parts.append(at_budgets(own, per_token * params * top / RATIO_STEP ** steps[::-1]))
-    return pd.concat(parts), unit
+    return pd.concat(parts)
 
 
 def observed_and_ideal(points: Points, excess: np.ndarray) -> tuple[Points, Points]:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from isoflop.analyses.hparams.result import HparamLaw
+from isoflop.analyses.hparams.records import HparamLaw
 from isoflop.laws.estimate import DRAWS, QUANTILES, Floats
 
 # The least standard deviation of log D, about its trend in log N, that tells the two apart.
 MIN_RATIO_SPREAD = 0.15
+# Sizes within this factor are one size: their exponent would be noise, magnified.
+MIN_SIZE_RANGE = 1.2
 # A bracketed optimum is not off by more than a doubling, the usual step of a sweep. With three
 # sizes the residuals alone would allow anything.
 MAX_SCATTER = np.log(2)
@@ -28,7 +30,7 @@ class Design:
         logs = np.log(np.reshape(pairs, (-1, 2)))
         if len(logs) < 2:
             return cls(logs, False, False)
-        in_params = bool(np.ptp(logs[:, 0]) > 0)
+        in_params = bool(np.ptp(logs[:, 0]) > np.log(MIN_SIZE_RANGE))
         apart = cls(logs, in_params, False).residuals(logs[:, 1])
         enough = len(logs) > 3 or not in_params
         return cls(logs, in_params, bool(enough and apart.std() > MIN_RATIO_SPREAD))

@@ -1,116 +1,53 @@
-"""Laws for the learning rate and batch size, and what they advise."""
+"""Laws for the learning rate, the batch size and other settings, and what they advise."""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from isoflop.laws.estimate import Draws, Estimate
+from isoflop.analyses.hparams.records import (
+    BestSetting,
+    FixedBeta2,
+    HparamLaw,
+    amount,
+    cell_in_words,
+    fixed_beta2_table,
+    in_words,
+    joined,
+    optima_table,
+    whole,
+)
+from isoflop.laws.estimate import Estimate
 from isoflop.messages.answers import INTERVALS, Answer
+from isoflop.messages.errors import OptionError
 from isoflop.messages.findings import Finding
 from isoflop.messages.keywords import checked
 from isoflop.messages.layout import columns, wrap
 from isoflop.messages.results import Result
 from isoflop.messages.spelling import option
-from isoflop.messages.units import count, decay_rate, decimals, integer, number, parse_positive
+from isoflop.messages.units import count, decay_rate, integer, number, parse_positive
 from isoflop.runs.table import Scalar
 
-SETTINGS = {"lr": "learning rate", "batch": "batch size"}
 # β₂ = 0.95 did harm at 128 sequences of 2,048 tokens and below, and 0.99 mended it (section 1).
 LOW_BETA2, SMALL_BATCH_TOKENS, SMALL_BATCH_BETA2 = 0.95, 128 * 2048, 0.99
 # Tokens per parameter within this factor of the measured ones count as measured.
 RATIO_SLACK = 2
 
 
-def span(values: ArrayLike) -> tuple[float, float]:
-    return float(np.min(values)), float(np.max(values))
-
-
-def whole(batch: float) -> float:
-    return float(max(round(batch), 1))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class HparamLaw:
-    """coefficient · N^exponent · D^tokens_exponent. Entry 0 is the estimate; the rest are draws."""
-
-    log_coefficient: Draws
-    params_power: Draws
-    tokens_power: Draws
-
-    @property
-    def coefficient(self) -> Estimate:
-        return self.at(1, 1)
-
-    @property
-    def tokens_exponent(self) -> Estimate:
-        return Estimate.of_draws(self.tokens_power)
-
-    @property
-    def exponent(self) -> Estimate:
-        return Estimate.of_draws(self.params_power)
-
-    def at(self, params: float, tokens: float) -> Estimate:
-        draws = (
-            self.log_coefficient
-            + self.params_power * np.log(params)
-            + self.tokens_power * np.log(tokens)
-        )
-        return Estimate.of_log_draws(draws)
-
-    def to_dict(self) -> dict[str, Any]:
-        names = ("coefficient", "exponent", "tokens_exponent")
-        return {name: asdict(getattr(self, name)) for name in names}
-
-    def __repr__(self) -> str:
-        return self._text(" ")
-
-    def _text(self, separator: str) -> str:
-        powers = [("N", "e", self.params_power), ("D", "f", self.tokens_power)]
-        powers = [(base, name, draws) for base, name, draws in powers if draws.any()]
-        factors = "".join(f" · {base}^{name}" for base, name, _ in powers)
-        values = ", ".join(
-            f"{name} = {Estimate.of_draws(draws).text()}" for _, name, draws in powers
-        )
-        law = f"{number(self.coefficient.value)}{factors}"
-        return f"{law}{separator}with {values}" if values else law
-
-
-@dataclass(frozen=True)
-class BestSetting:
-    """The optimum of one size and token count, with every setting that was tried there."""
-
-    params: float
-    tokens: float
-    lr: float
-    batch_size: float
-    beta2: float | None
-    loss: float
-    lr_bracketed: bool
-    batch_bracketed: bool
-    used: bool
-    law_excess_loss: float | None
-    """What the laws' setting loses against the optimum; for a size that is not used, a check."""
-    trials: tuple[tuple[float, float, float], ...] = field(repr=False)
-    """Learning rate, batch size and loss."""
-
-
-@dataclass(frozen=True)
-class FixedBeta2:
-    """The sweep with β₂ held at one value (appendix G.3)."""
-
-    beta2: float
-    lr_exponent: Estimate | None
-    batch_size_exponent: Estimate | None
-    worst_excess_loss: float
+def small_batch_remarks(beta2: float | None) -> tuple[str, ...]:
+    if not beta2 or beta2 > LOW_BETA2:
+        return ()
+    return (
+        f"β₂ = {decay_rate(beta2)} suits only batches above {count(SMALL_BATCH_TOKENS)} "
+        f"tokens; with a smaller one, use {decay_rate(SMALL_BATCH_BETA2)}.",
+    )
 
 
 @dataclass(frozen=True, repr=False)
 class Advice(Result):
     """Hyperparameters for one model. `extrapolated` marks a model outside the measured range."""
 
-    _COLUMNS = "lr batch_size batch_unit beta2 warmup_tokens extrapolated source remarks"
+    _COLUMNS = "lr batch_size batch_unit beta2 warmup_tokens settings extrapolated source remarks"
 
     lr: Estimate | None
     batch_size: Estimate | None
@@ -120,6 +57,8 @@ class Advice(Result):
     source: str
     extrapolated: bool
     remarks: tuple[str, ...] = ()
+    settings: dict[str, Estimate] = field(default_factory=dict)
+    """The other swept settings that have a law, such as the weight decay."""
 
     def rows(self) -> list[tuple[str, str]]:
         batch = self.batch_size
@@ -128,19 +67,14 @@ class Advice(Result):
             ("batch size", batch and f"{batch.text(integer)} {self.batch_unit}"),
             ("beta2", self.beta2 and decay_rate(self.beta2)),
             ("warmup", self.warmup_tokens and f"{count(self.warmup_tokens)} tokens"),
+            *((in_words(name), value.text(amount)) for name, value in self.settings.items()),
         ]
         mark = " *" if self.extrapolated else ""
         return [(name, f"{text}{mark}") for name, text in rows if text]
 
     def mindful_of_small_batches(self) -> "Advice":
         """Beside a warning of a low β₂, says for which batches that β₂ is still advised."""
-        if not self.beta2 or self.beta2 > LOW_BETA2:
-            return self
-        remark = (
-            f"β₂ = {decay_rate(self.beta2)} suits only batches above {count(SMALL_BATCH_TOKENS)} "
-            f"tokens; with a smaller one, use {decay_rate(SMALL_BATCH_BETA2)}."
-        )
-        return replace(self, remarks=(*self.remarks, remark))
+        return replace(self, remarks=self.remarks + small_batch_remarks(self.beta2))
 
     def note(self) -> str:
         if not self.rows():
@@ -154,7 +88,7 @@ class Advice(Result):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Hparams(Answer):
-    """Power laws for the learning rate and batch size, and the optima behind them."""
+    """Power laws for the rate, the batch size and other settings, and the optima behind them."""
 
     _ROWS, _COLUMNS = "optima", "batch_unit"
 
@@ -181,17 +115,27 @@ class Hparams(Answer):
     """In `batch_unit`. It stands for the batch size where that has no law."""
     whole_batches: bool = False
     """Off only in a saved fit of format 1, which keeps its numbers."""
+    settings: dict[str, HparamLaw | None] = field(default_factory=dict)
+    """The laws of the other swept settings, under the names of their columns."""
+    size: str | None = "params"
+    """What N stands for: "params", "width", or None where the table states neither."""
+
+    @property
+    def _laws(self) -> dict[str, HparamLaw]:
+        laws = {"lr": self.lr, "batch": self.batch_size, **self.settings}
+        return {name: law for name, law in laws.items() if law}
 
     @checked
     def predict(self, params: float | str, tokens: float | str | None = None) -> Advice:
-        """The settings for a model; by default at 20 tokens a parameter."""
+        """The settings for a model, or for a width; by default at 20 tokens a parameter."""
         size = parse_positive(params, "params")
+        if tokens is None and self.size != "params" and self._in_tokens:
+            raise OptionError("These laws depend on the length of a run. Give its tokens too.")
         length = 20 * size if tokens is None else parse_positive(tokens, "tokens")
         batch = self.batch_size.at(size, length) if self.batch_size else None
         if batch and self.whole_batches:
             batch = batch.map(whole)
-        nearest = min(self.beta2, key=lambda pair: abs(np.log(pair[0] / size)), default=None)
-        beta2, remarks = nearest[1] if nearest else None, self.remarks
+        beta2, remarks = self._beta2_at(size), self.remarks
         if beta2 and beta2 <= LOW_BETA2 and self._is_small(batch):
             remarks += (
                 f"β₂ is raised from the runs' {decay_rate(beta2)}, which harms batches of up to "
@@ -207,7 +151,16 @@ class Hparams(Answer):
             self.source,
             self._is_outside(size, length),
             remarks,
+            {name: law.at(size, length) for name, law in self.settings.items() if law},
         )
+
+    @property
+    def _in_tokens(self) -> bool:
+        return any(law.tokens_power.any() for law in self._laws.values())
+
+    def _beta2_at(self, size: float) -> float | None:
+        nearest = min(self.beta2, key=lambda pair: abs(np.log(pair[0] / size)), default=None)
+        return nearest[1] if nearest else None
 
     def _is_small(self, batch: Estimate | None) -> bool:
         if self.smallest_batch is None:  # as in a saved fit of format 1
@@ -217,8 +170,8 @@ class Hparams(Answer):
         return bool(units and unit_tokens and units * unit_tokens <= SMALL_BATCH_TOKENS)
 
     def _is_outside(self, size: float, length: float) -> bool:
-        ranges = [(size, self.params_range)]
-        if any(law and law.tokens_power.any() for law in (self.lr, self.batch_size)):
+        ranges = [(size, self.params_range)] if self.size else []
+        if self._in_tokens:
             ranges.append((length, self.tokens_range))
         if self.ratio_range:
             low, high = self.ratio_range
@@ -240,6 +193,8 @@ class Hparams(Answer):
         return {
             "lr": self.lr and self.lr.to_dict(),
             "batch_size": self.batch_size and self.batch_size.to_dict(),
+            "settings": {name: law and law.to_dict() for name, law in self.settings.items()},
+            "size": self.size,
             "batch_unit": self.batch_unit,
             "seq_len": self.seq_len,
             "source": self.source,
@@ -253,48 +208,56 @@ class Hparams(Answer):
         }
 
     def headline(self) -> str:
-        """The laws in plain words."""
+        """The laws in plain words, or without any, the best settings of the largest cell."""
         sentences = []
-        for what, power in (("parameters", "params_power"), ("tokens", "tokens_power")):
+        size = "width" if self.size == "width" else "parameters"
+        for what, power in ((size, "params_power"), ("tokens", "tokens_power")):
             changes = [
-                f"the {name} by {number(2.0 ** min(getattr(law, power)[0], 1000))}"
-                for name, law in zip(SETTINGS.values(), (self.lr, self.batch_size), strict=True)
-                if law and getattr(law, power).any()
+                f"the {in_words(name)} by {number(2.0 ** min(getattr(law, power)[0], 1000))}"
+                for name, law in self._laws.items()
+                if getattr(law, power).any()
             ]
             if changes:
-                sentences.append(f"For twice the {what}, multiply {' and '.join(changes)}.")
-        return " ".join(sentences)
+                sentences.append(f"For twice the {what}, multiply {joined(changes)}.")
+        return " ".join(sentences) or self._best_in_words()
+
+    def _best_in_words(self) -> str:
+        if not self.optima:
+            return ""
+        best = max(self.optima, key=lambda own: (own.used, own._key))
+        values = {"lr": best.lr, "batch": best.batch_size} | best.settings
+        parts = [
+            f"the best {in_words(name)} is {amount(value)}"
+            for name, value in values.items()
+            if value is not None and best._swept(name)
+        ]
+        if best.beta2 and self.fixed_beta2:
+            parts.append(f"the best β₂ is {decay_rate(best.beta2)}")
+        where = cell_in_words(self.size, best._key[0], [best.tokens] if best.tokens else [])
+        return f"At {where}, {joined(parts)}. The sweep gives no law."
 
     def next_step(self) -> str:
-        if not self.optima:
+        if not self.optima or self.size != "params" or not self.optima[0].tokens:
             return ""
         return f"For a model's settings, give these runs to `isoflop predict` as {option('sweep')}."
 
     def answer(self) -> str:
-        laws = [("learning rate", self.lr), (f"batch ({self.batch_unit})", self.batch_size)]
-        # Each law's exponents go on a line of their own.
-        lines = [f"{name} = " + law._text("\n    ") for name, law in laws if law]
-        parts = [wrap(self.headline()), "\n".join([*lines, wrap(self._symbols())])]
-        if self.optima:
-            head = ("size", "tokens", "lr", "batch", "beta2", "loss", "law +", "")
-            parts.append(columns([head, *map(_row, self.optima)]))
-        if self.fixed_beta2:
-            rows = [
-                (
-                    decay_rate(f.beta2),
-                    *(
-                        e.text(lambda x: decimals(x, 2)) if e else ""
-                        for e in (f.lr_exponent, f.batch_size_exponent)
-                    ),
-                    decimals(f.worst_excess_loss),
-                )
-                for f in self.fixed_beta2
+        parts = [wrap(self.headline())]
+        if laws := self._laws:
+            names = {"batch": f"batch ({self.batch_unit})"}
+            # Each law's exponents go on a line of their own.
+            lines = [
+                f"{names.get(name, in_words(name))} = " + law._text("\n    ")
+                for name, law in laws.items()
             ]
-            parts.append(
-                columns([("beta2 fixed", "lr exponent", "batch exponent", "loses up to"), *rows])
-            )
-        trust = [INTERVALS, self.selection or f"The laws follow {self.source}.", *self.remarks]
+            parts.append("\n".join([*lines, wrap(self._symbols())]))
         if self.optima:
+            parts.append(optima_table(self.optima))
+        if any(fit.lr_exponent or fit.worst_excess_loss for fit in self.fixed_beta2):
+            parts.append(fixed_beta2_table(self.fixed_beta2))
+        trust = [INTERVALS] if laws else []
+        trust += [self.selection or f"The laws follow {self.source}.", *self.remarks]
+        if any(best.law_excess_loss is not None for best in self.optima):
             trust.append("'law +' is the loss that the laws' setting adds to the best one's.")
         return "\n\n".join(filter(None, [*parts, wrap(" ".join(trust))]))
 
@@ -302,22 +265,7 @@ class Hparams(Answer):
         unit = self.batch_unit
         if unit == "sequences" and self.seq_len:
             unit += f" of {integer(self.seq_len)} tokens"
-        return f"N is parameters, D is training tokens, and batches are in {unit}."
-
-
-def _row(best: BestSetting) -> tuple[str, ...]:
-    remarks = {
-        "check": not best.used,
-        "lr edge": not best.lr_bracketed,
-        "batch edge": not best.batch_bracketed,
-    }
-    return (
-        count(best.params),
-        count(best.tokens),
-        number(best.lr),
-        integer(best.batch_size),
-        decay_rate(best.beta2) if best.beta2 else "",
-        decimals(best.loss),
-        "" if best.law_excess_loss is None else decimals(best.law_excess_loss),
-        ", ".join(remark for remark, applies in remarks.items() if applies),
-    )
+        parts = [f"N is {'the width' if self.size == 'width' else 'parameters'}"] * bool(self.size)
+        parts += ["D is training tokens"] * all(best.tokens for best in self.optima)
+        parts += [f"batches are in {unit}"] * all(best.batch_size for best in self.optima)
+        return f"{joined(parts)}."

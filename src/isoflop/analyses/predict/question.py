@@ -31,6 +31,7 @@ class Question:
     total_params: float | None = None
     max_total_params: float | None = None
     schedule: Any = None
+    batch_tokens: float | None = None
     hardware: Hardware | None = None
     """What gives `flops`, if anything."""
 

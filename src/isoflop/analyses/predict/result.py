@@ -6,6 +6,7 @@ from typing import Any
 
 from isoflop.accounting.family import SuggestedShape
 from isoflop.accounting.hardware import Hardware
+from isoflop.analyses.hparams.recipe import Recipe
 from isoflop.analyses.hparams.result import Advice
 from isoflop.analyses.predict.serving import Choice, ForInference
 from isoflop.laws.estimate import LEVEL, Estimate
@@ -43,7 +44,8 @@ class Prediction(Answer):
         unique_tokens epochs unlimited_loss total_params
         compute_overhead near_optimal_params shape hparams.lr hparams.batch_size hparams.batch_unit
         hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings
-        hardware serving.recommended.params serving.recommended.tokens serving.recommended.loss"""
+        hardware serving.recommended.params serving.recommended.tokens serving.recommended.loss
+        recipe.steps recipe.batch_tokens recipe.lr recipe.warmup_tokens recipe.beta2"""
 
     flops: Estimate
     params: Estimate
@@ -80,6 +82,8 @@ class Prediction(Answer):
     hardware: Hardware | None = None
     serving: Serving | None = None
     """With tokens to serve. The other members stay those of the model that is best to train."""
+    recipe: Recipe | None = None
+    """The settings to launch with. `hparams` has only those that the runs or a sweep give a law."""
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("group", "metric_rows")
@@ -89,6 +93,9 @@ class Prediction(Answer):
         return whole
 
     def rows(self) -> list[tuple[str, str]]:
+        return [*self._model_rows(), *(self.hparams.rows() if self.hparams else ())]
+
+    def _model_rows(self) -> list[tuple[str, str]]:
         perplexity = self.perplexity and self.perplexity.text(partial(decimals, places=2))
         return [
             ("parameters", self.params.text(_amount)),
@@ -99,7 +106,6 @@ class Prediction(Answer):
             ("loss", f"{self.loss.text()} {in_words(self.loss_unit)}"),
             *self._limit_rows()[1:],
             *([("perplexity", perplexity)] if perplexity else ()),
-            *(self.hparams.rows() if self.hparams else ()),
         ]
 
     def _limit_rows(self) -> list[tuple[str, str]]:
@@ -145,13 +151,14 @@ class Prediction(Answer):
     def answer(self) -> str:
         model = self.serving.recommended if self.serving else self
         parts = [f"{wrap(self.headline())}\n{columns([*model._plan(), *self._price()])}"]
+        parts += [f"To launch it:\n{columns(model.recipe.rows())}"] if model.recipe else []
         parts += [f"Its metrics:\n{columns(model.metric_rows)}"] if model.metrics else []
         parts += self._choice() if self.serving else []
-        trust = [model.trust(), model.hparams.note() if model.hparams else ""]
+        trust = [model.trust(), model.recipe.note() if model.recipe else ""]
         return "\n\n".join(filter(None, [*parts, wrap(" ".join(filter(None, trust)))]))
 
     def _plan(self) -> list[tuple[str, str]]:
-        rows, shape = self.rows(), self.shape
+        rows, shape = self._model_rows(), self.shape
         if shape.advised:
             rows.insert(
                 1, ("depth, width", f"{shape.depth}, {shape.width} ({count(shape.params)})")

@@ -7,7 +7,8 @@ from itertools import product
 
 from isoflop.accounting.shapes import Shape
 from isoflop.analyses.hparams.fitting import fit_hparams
-from isoflop.analyses.hparams.result import HparamLaw, Hparams
+from isoflop.analyses.hparams.records import HparamLaw
+from isoflop.analyses.hparams.result import Hparams
 from isoflop.job.values import SizeLaw, SizeTable, value_at
 from isoflop.messages.errors import InputError
 from isoflop.messages.units import count
@@ -161,7 +162,7 @@ def _laws(ledger: Ledger, max_params: float) -> Hparams:
 
 def _as_settings(laws: Hparams) -> dict[str, object]:
     """Rounded, so that the ids of the ladder's runs do not hang on a fit's last bits."""
-    params = laws.optima[0].params
+    params = laws.optima[0]._key[0]
 
     def rounded(law: HparamLaw | None) -> SizeLaw:
         assert law

@@ -1,4 +1,4 @@
-"""A sweep's cells, the trials of each size and length, and the best setting of each."""
+"""The best setting of one cell of a sweep, and the loss of any other."""
 
 from dataclasses import dataclass, replace
 
@@ -6,18 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import Akima1DInterpolator
 
+from isoflop.analyses.hparams.cells import MIN_VALUES
 from isoflop.laws.estimate import Floats
 from isoflop.laws.porian.locate import akima_minimum
-from isoflop.points.budgets import cluster
-from isoflop.runs.table import RunTable, codes, has
 
-MIN_TRIALS = 5
-
-Key = tuple[float, float]
-"""Parameters and tokens."""
-Cells = dict[Key, pd.DataFrame]
 GRID_POINTS = 100
-MIN_VALUES = 3
 STAR_TRIALS = 8
 MAX_RISE = 0.1  # in log loss
 # Trials this close to the best, as a share of its loss, differ by about as much as seeds do.
@@ -25,69 +18,28 @@ NEAR_BEST = 0.0025
 MIN_NEAR_BEST = 3
 
 
-def _sequence_lengths(frame: pd.DataFrame) -> pd.Series:
-    both = frame.reindex(columns=["batch_tokens", "batch_size"])
-    return (both["batch_tokens"] / both["batch_size"]).dropna().round()
+@dataclass(frozen=True, eq=False)
+class Best:
+    """One setting's optimum in one cell."""
 
-
-def seq_len_of(frame: pd.DataFrame) -> float | None:
-    """The tokens in a sequence, if the rows agree on them."""
-    lengths = _sequence_lengths(frame)
-    return float(lengths.iloc[0]) if lengths.nunique() == 1 else None
-
-
-def with_batch(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The rows with the column `batch`, and its unit. Sequences of unequal length are no unit."""
-    if has(frame, "batch_size") and _sequence_lengths(frame).nunique() <= 1:
-        return frame.assign(batch=frame["batch_size"]), "sequences"
-    return frame.assign(batch=frame.get("batch_tokens", np.nan)), "tokens"
-
-
-def sweep_rows(table: RunTable, kind: str | None = None) -> tuple[pd.DataFrame, str]:
-    batch_role = "batch_tokens" if has(table.frame, "batch_tokens") else "batch_size"
-    frame = table.usable("params", "tokens", "lr", batch_role, kind=kind)
-    if has(frame, "stage") and (frame["stage"] == "sweep").any():
-        frame = frame[frame["stage"] == "sweep"]
-    frame, unit = with_batch(frame)
-    return frame[(frame["lr"] > 0) & (frame["batch"] > 0)], unit
-
-
-def cells_of(rows: pd.DataFrame) -> Cells:
-    """The trials of each size and token count, with seeds averaged."""
-    # Runs of one size with different batch sizes stop a few tokens apart.
-    tokens, trial = rows["tokens"].to_numpy().copy(), codes(rows, ["lr", "batch"]).astype(float)
-    for own in rows.groupby("params").indices.values():
-        tokens[own] = cluster(tokens[own], trial[own])
-    rows = rows.assign(tokens=tokens)
-    if has(rows, "seed") and rows["seed"].nunique() > 1:
-        setting = codes(rows, ["params", "tokens", "lr", "batch", "beta2", "warmup_tokens"])
-        rows = rows.assign(loss=rows["loss"].groupby(setting).transform("mean").to_numpy())
-    return {
-        key: cell for key, cell in rows.groupby(["params", "tokens"]) if len(cell) >= MIN_TRIALS
-    }
+    logs: Floats
+    """For the measured losses (entry 0) and for noisy copies."""
+    bracketed: bool
+    side: int
+    """-1 or 1 if it is the lowest or highest value tried, and so only a bound."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """Logs of the best setting and its loss, for the measured losses (entry 0) and noisy copies."""
+    """The rate and the batch size, which are tuned together, and the logs of their loss."""
 
-    lr: Floats
-    batch: Floats
+    lr: Best
+    batch: Best
     loss: Floats
-    lr_bracketed: bool
-    batch_bracketed: bool
-    lr_side: int
-    batch_side: int
-    """-1 or 1 if the optimum is the lowest or highest value tried, and so only a bound."""
 
     @property
     def one_sided(self) -> bool:
-        return bool(self.lr_side or self.batch_side)
-
-
-def lowest_by_setting(cell: pd.DataFrame) -> pd.DataFrame:
-    """For each batch size and rate, the row with the lowest loss: the best over β₂ and the rest."""
-    return cell.sort_values(["batch", "lr", "loss"]).drop_duplicates(["batch", "lr"])
+        return bool(self.lr.side or self.batch.side)
 
 
 def _bracketed(x: Floats, optimum: float) -> bool:
@@ -118,13 +70,22 @@ def _along(x: Floats, y: Floats, at: Floats) -> Floats:
     return np.polyval(Akima1DInterpolator(x, y.T).c[:, piece, np.arange(len(y))], at - x[piece])
 
 
-def _side(x: Floats, optimum: float) -> int:
-    return int(optimum >= x[-1]) - int(optimum <= x[0])
+def _placed(logs: Floats, x: Floats, optimum: float) -> Best:
+    return Best(logs, _bracketed(x, optimum), int(optimum >= x[-1]) - int(optimum <= x[0]))
 
 
-def _log_losses(cell: pd.DataFrame, noise: Floats) -> Floats:
-    loss = cell["loss"].to_numpy()
+def _log_losses(losses: pd.Series, noise: Floats) -> Floats:
+    loss = losses.to_numpy()
     return np.log(np.maximum(np.vstack([loss, loss + noise]), loss / 100))
+
+
+def best_along(profile: pd.Series, noise: Floats) -> Best:
+    """From the losses at rising values of a setting, of which the first may be zero."""
+    values = profile.index.to_numpy(float)
+    shift = 0 if values[0] else values[1]  # zero then lies a doubling below the next value
+    x = np.log(values + shift)
+    found = _minimum(x, _log_losses(profile, noise))[0]
+    return _placed(np.log(np.maximum(np.exp(found) - shift, shift / 4)), x, found[0])
 
 
 def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
@@ -134,7 +95,7 @@ def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
     """
     log_lr = np.log(cell["lr"].to_numpy())
     log_batch = np.log(cell["batch"].to_numpy())
-    log_loss = _log_losses(cell, noise)
+    log_loss = _log_losses(cell["loss"], noise)
     batches, counts = np.unique(log_batch, return_counts=True)
     if (counts >= MIN_VALUES).sum() >= MIN_VALUES:
         batches = batches[counts >= MIN_VALUES]
@@ -143,9 +104,8 @@ def tune(cell: pd.DataFrame, noise: Floats) -> Tuned:
     batch, best = _minimum(batches, lowest)
     lr = _along(batches, rates, batch)
     nearest = int(np.argmin(np.abs(batches - batch[0])))
-    axes = (log_lr[log_batch == batches[nearest]], rates[0, nearest]), (batches, batch[0])
-    sides = _side(*axes[0]), _side(*axes[1])
-    return Tuned(lr, batch, best, _bracketed(*axes[0]), _bracketed(*axes[1]), *sides)
+    rate = _placed(lr, log_lr[log_batch == batches[nearest]], rates[0, nearest])
+    return Tuned(rate, _placed(batch, batches, batch[0]), best)
 
 
 def centre_of_best(cell: pd.DataFrame, noise: Floats) -> Tuned:
@@ -154,14 +114,15 @@ def centre_of_best(cell: pd.DataFrame, noise: Floats) -> Tuned:
     A larger batch with a higher rate often trains equally well, and along that flat floor the
     lowest point follows single runs. A sharp minimum inside the sweep is left to `tune`.
     """
-    tuned, log_loss = tune(cell, noise), _log_losses(cell, noise)
+    tuned, log_loss = tune(cell, noise), _log_losses(cell["loss"], noise)
     near = log_loss <= log_loss.min(axis=1, keepdims=True) + np.log1p(NEAR_BEST)
     if near[0].sum() < MIN_NEAR_BEST and not tuned.one_sided:
         return tuned
     centres = near @ np.log(cell[["lr", "batch"]].to_numpy()) / near.sum(axis=1, keepdims=True)
     if len(noise):  # noise shrinks the set, which would shift the draws off the estimate
         centres[1:] += centres[0] - centres[1:].mean(axis=0)
-    return replace(tuned, lr=centres[:, 0], batch=centres[:, 1])
+    lr, batch = centres.T
+    return Tuned(replace(tuned.lr, logs=lr), replace(tuned.batch, logs=batch), tuned.loss)
 
 
 def _local_quadratic(x: Floats, y: Floats, values: Floats) -> float:
