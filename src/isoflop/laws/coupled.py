@@ -52,13 +52,9 @@ class Coupled:
         short = np.minimum((ratio - theta["ratio"] + (2 * a - 1) * scale) * (curvature / 2), 60)
         return (np.log(a * np.exp(short) + (1 - a)) - a * short) * (1 / (curvature * a * (1 - a)))
 
-    def effective(self, theta: Values, runs: Values) -> tuple[Floats, Floats, Floats | float]:
-        """The log size and log tokens of the plain run that is as good, but for the penalty."""
-        size, tokens, penalty = effect_of(self.terms, theta, runs)
-        return runs["log_params"] + size, runs["log_tokens"] + tokens, penalty
-
     def log_loss(self, theta: Values, runs: Values) -> Floats:
-        size, tokens, penalty = self.effective(theta, runs)
+        size, tokens, penalty = effect_of(self.terms, theta, runs)
+        size, tokens = runs["log_params"] + size, runs["log_tokens"] + tokens
         power, share = _fall(theta)
         below = self.waste(theta, size, tokens) - (size + tokens - self.log_top)
         relative = 1 - share + share * np.exp(np.minimum(power * below, 60))

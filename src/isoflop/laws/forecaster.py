@@ -1,5 +1,6 @@
 """The default forecaster: the coupled law fitted to a study's top, and its drift beyond that."""
 
+from isoflop.laws.terms.term import effect_of
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,6 +39,7 @@ _USUAL_SHARE = 0.2
 # A study that misses by more than this many times the usual is in doubt about its best size too.
 _UNUSUAL = 3
 _STRAY = 0.25
+_SLOPE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +55,17 @@ class Inference:
         return self.noise(loss) / loss if self.noise else np.full_like(loss, SEED_NOISE)
 
     @cached_property
+    def _read(self) -> dict[str, Floats]:
+        return columns_of(self.runs)
+
+    @cached_property
     def _columns(self) -> dict[str, Floats]:
-        columns, loss = columns_of(self.runs), self.runs["loss"].to_numpy(float)
+        columns, loss = self._read, self.runs["loss"].to_numpy(float)
+        # Runs are placed by the plain run that the priors take to be as good.
+        centres = {name: x for term in self.terms for name, x in term.centres.items()}
+        size, tokens, _ = effect_of(self.terms, centres, columns)
         return columns | {
-            "log_product": columns["log_params"] + columns["log_tokens"],
+            "log_product": columns["log_params"] + size + (columns["log_tokens"] + tokens),
             "log_loss": np.log(loss),
             "variance": self._share(loss) ** 2 / np.asarray(self.runs.get("seeds", 1), float),
         }
@@ -68,7 +77,7 @@ class Inference:
     @cached_property
     def terms(self) -> tuple[TableTerm, ...]:
         """Those in which the runs vary."""
-        return tuple(term for term in TERMS if np.ptp(term.amount(self._columns)) > term.least)
+        return tuple(term for term in TERMS if np.ptp(term.amount(self._read)) > term.least)
 
     @cached_property
     def _kind(self) -> dict[str, float]:
@@ -202,15 +211,18 @@ def _discount(below_the_top: Floats | float) -> Floats:
 
 
 def _wasteful(coupled: Coupled, theta: Values, runs: Values) -> Floats:
-    size, tokens, _ = coupled.effective(theta, runs)
-    return 1 + (coupled.waste(theta, size, tokens) / _HALF_WASTE) ** 2
+    """What a term takes from a run is wasted too, and as hard to describe as a wrong size."""
+    size, tokens, penalty = effect_of(coupled.terms[:-1], theta, runs)
+    waste = coupled.waste(theta, runs["log_params"] + size, runs["log_tokens"] + tokens)
+    lost = np.maximum(-size - tokens, 0) + penalty / _SLOPE
+    return 1 + ((waste + lost) / _HALF_WASTE) ** 2
 
 
 def _fit(
     runs: dict[str, Floats], terms: tuple[Term, ...], priors: Priors
 ) -> tuple[Coupled, Posterior]:
     extent, log_loss = _extent(runs["log_product"]), runs["log_loss"]
-    coupled = Coupled(extent["log_top"], (BEND, *terms))
+    coupled = Coupled(extent["log_top"], (*terms, BEND))
     law, below = coupled.law(priors), coupled.log_top - runs["log_product"]
     known = runs | {name: np.array(value) for name, value in extent.items()}
     columns = {name: known[name] for name in law.columns}

@@ -130,11 +130,11 @@ class SurfaceLaw(ScalingLaw):
 
     def effect(self, log_params: Floats, log_tokens: Floats) -> Effect:
         run = {**PLAIN, **self.given, "log_params": log_params, "log_tokens": log_tokens}
-        effect = effect_of((*self.terms, *self.assumed), self.term_draws, run)
+        assumed = effect_of(self.assumed, self.term_draws, run)
         if any(self.own[name] != PLAIN[name] for term in self.assumed for name in term.columns):
             taken = effect_of(self.assumed, self.term_draws, run | self.own)
-            return Effect(*(now - before for now, before in zip(effect, taken, strict=True)))
-        return effect
+            assumed = Effect(*(now - before for now, before in zip(assumed, taken, strict=True)))
+        return effect_of(self.terms, self.term_draws, run, assumed)
 
     @property
     def surface(self) -> Surface:

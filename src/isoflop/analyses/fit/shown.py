@@ -99,7 +99,7 @@ def _plain(rows: pd.DataFrame) -> pd.DataFrame:
             "run": list(map(str, rows["run"])) if "run" in rows else "",
             **{role: rows[role].to_numpy(float) for role in _AMOUNTS},
             LEFT_OUT: list(map(str, rows[LEFT_OUT])),
-            **{role: rows[role].to_numpy(object) for role in TERM_ROLES if has(rows, role)},
+            **{role: rows[role].to_numpy() for role in TERM_ROLES if has(rows, role)},
         }
     )
 

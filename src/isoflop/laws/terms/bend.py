@@ -14,7 +14,7 @@ _UNIT, _SPAN = 0.003, 2
 
 
 def _effect(theta: Values, run: Values) -> Effect:
-    product = np.clip(run["log_params"] + run["log_tokens"], run["log_bottom"], run["log_top"])
+    product = np.clip(run["log_product"], run["log_bottom"], run["log_top"])
     below = run["log_top"] - product
     return Effect(penalty=np.expm1(theta["bend"]) * (_UNIT / 2 * below * (below - _SPAN)))
 

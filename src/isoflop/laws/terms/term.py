@@ -19,6 +19,9 @@ class Effect(NamedTuple):
     penalty: Floats | float = 0.0
 
 
+NO_EFFECT = Effect()
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """`effect(parameters, run)` finds `log_params`, `log_tokens` and its own columns in the run."""
@@ -28,6 +31,10 @@ class Term:
     """Each with its value for a plain run, on which the term has no effect."""
     parameters: Mapping[str, Parameter]
     effect: Callable[[Values, Values], Effect]
+
+    @property
+    def centres(self) -> dict[str, float]:
+        return {name: parameter.centre for name, parameter in self.parameters.items()}
 
     def prior_draws(self, size: int, rng: np.random.Generator) -> dict[str, Floats]:
         return {
@@ -54,6 +61,11 @@ def column_of(runs: pd.DataFrame, role: str) -> Floats:
     return runs[role].to_numpy(float) if role in runs else np.full(len(runs), np.nan)
 
 
-def effect_of(terms: Iterable[Term], theta: Values, run: Values) -> Effect:
-    effects = [term.effect(theta, run) for term in terms]
-    return Effect(*(sum(parts[1:], parts[0]) for parts in zip(*effects, strict=True)))
+def effect_of(terms: Iterable[Term], theta: Values, run: Values, start: Effect = NO_EFFECT) -> Effect:
+    """Effects add up. A term finds in `log_product` the effective N · D after those before it."""
+    size, tokens, penalty = start
+    for term in terms:
+        product = run["log_params"] + size + (run["log_tokens"] + tokens)
+        effect = term.effect(theta, {**run, "log_product": product})
+        size, tokens, penalty = size + effect.size, tokens + effect.tokens, penalty + effect.penalty
+    return Effect(size, tokens, penalty)
