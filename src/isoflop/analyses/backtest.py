@@ -210,7 +210,7 @@ def forecast_largest(
             return []
         losses = (
             Estimate.of_draws(
-                fit.forecaster.like(hidden.iloc[[at]]).loss_of(run.params, run.tokens)
+                fit.forecaster.like(hidden.iloc[[at]]).loss_of(run.params, run.tokens).ravel()
             )
             for at, run in enumerate(hidden.itertuples())
         )

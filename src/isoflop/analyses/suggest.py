@@ -200,8 +200,7 @@ def _gain(planner: Planner, runs: tuple[NextRun, ...], seed: int) -> Gain:
     imagined = pd.DataFrame(
         [asdict(run) | {"loss": law.trend(run.params, run.tokens)[0]} for run in runs]
     )
-    rows = pd.concat([planner.runs, imagined.assign(seeds=1)])
-    then = replace(planner.inference, runs=rows).law(seed)
+    then = planner.inference.with_runs(imagined).law(seed)
     now, expected = (Estimate.of_log_draws(each.log_best_sizes(target)) for each in (law, then))
     # Only the width can be foreseen; the refit's centre moves with the weights alone.
     expected = expected.map(lambda size: size * now.value / expected.value)

@@ -184,11 +184,17 @@ def repeated_data(evidence: Evidence) -> Finding | None:
     epochs = evidence.column("tokens") / evidence.column("corpus_tokens")
     if (most := float(np.nanmax(epochs))) <= 1.01:
         return None
+    message = (
+        f"{(epochs > 1.01).sum()} of {len(epochs)} points saw data twice or more, up to "
+        f"{number(most, 2)} epochs."
+    )
+    if evidence.fit and "repeats" in evidence.fit.law.fitted_terms:
+        message += " The law has a term for that."
+        return Finding("repeated-data", "info", message, evidence={"epochs": most})
     return Finding(
         "repeated-data",
         "error" if most > HARMFUL_EPOCHS else "warning",
-        f"{(epochs > 1.01).sum()} of {len(epochs)} points saw data twice or more, up to "
-        f"{number(most, 2)} epochs.",
+        message,
         f"Repeated tokens are worth less, most of all at large budgets. {_TOO_HIGH}",
         f"Use a larger corpus, or lower the largest {'ratio' if evidence.is_ladder else 'budget'}.",
         {"epochs": most},

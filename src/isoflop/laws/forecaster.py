@@ -1,8 +1,7 @@
 """The default forecaster: the coupled law fitted to a study's top, and its drift beyond that."""
 
-from isoflop.laws.terms.term import effect_of
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +17,7 @@ from isoflop.laws.priors import Priors
 from isoflop.laws.surface import SurfaceLaw
 from isoflop.laws.terms import PLAIN, TERMS, columns_of
 from isoflop.laws.terms.bend import BEND
-from isoflop.laws.terms.term import TableTerm, Term
+from isoflop.laws.terms.term import TableTerm, Term, effect_of
 
 # Real trends stray with heavier tails than the runs within a study do. Their variance is then 3.
 DRIFT_TAILS = 3
@@ -38,7 +37,9 @@ _SELF_TESTS = np.log([3 / 1.1, 10 / 1.1])
 _USUAL_SHARE = 0.2
 # A study that misses by more than this many times the usual is in doubt about its best size too.
 _UNUSUAL = 3
+# The share of its prior's width by which a fitted term's parameter may be off for another model.
 _STRAY = 0.25
+# A penalty in log loss is worth its size over this in log compute, on a steep stretch of a law.
 _SLOPE = 0.1
 
 
@@ -90,21 +91,18 @@ class Inference:
     def posterior(self) -> Posterior:
         return self._fitted[1]
 
-    @property
-    def log_top(self) -> float:
-        return self._fitted[0].log_top
-
     @cached_property
     def miss(self) -> float | None:
         """Of the top runs, by fits to the smaller ones, for each factor of e in reach."""
-        runs, product, squares = self._columns, self._columns["log_product"], []
-        cuts = {shown.sum(): shown for shown in product <= self.log_top - _SELF_TESTS[:, None]}
+        runs, squares = self._columns, []
+        top = _extent(product := runs["log_params"] + runs["log_tokens"])["log_top"]
+        cuts = {shown.sum(): shown for shown in product <= top - _SELF_TESTS[:, None]}
         for shown in (shown for count, shown in cuts.items() if count >= 2):
             some = {name: values[shown] for name, values in runs.items()}
             early = _fit(some, self.terms, self.priors)[1]
             known = {**early.objective.runs, **runs}
             errors = runs["log_loss"] - early.objective.law(early.mode, known)
-            weights = self.posterior.precisions[0] * (~shown & (product <= self.log_top))
+            weights = self.posterior.precisions[0] * (~shown & (product <= top))
             squares.append(weights @ errors**2 / (weights @ (product - product[shown].max()) ** 2))
         return float(np.sqrt(np.mean(squares))) if squares else None
 
@@ -159,6 +157,14 @@ class Inference:
             surprise=self.surprise,
             converged=posterior.converged,
         )
+
+    def with_runs(self, added: pd.DataFrame) -> "Inference":
+        """With further runs of the table's own kind."""
+        more = replace(self, runs=pd.concat([self.runs, added.assign(seeds=1)]))
+        kind = PLAIN | self._kind
+        own = {name: np.append(self._read[name], [kind[name]] * len(added)) for name in kind}
+        vars(more)["_read"] = columns_of(more.runs) | own
+        return more
 
     def size_variances(self, log_params: Floats, log_product: float, aim: float) -> Floats:
         """Of the log best size where log(N · D) is `aim`, once a row of sizes is trained too."""

@@ -78,8 +78,17 @@ class ScalingLaw(ABC):
         return self
 
     def like(self, runs: pd.DataFrame) -> "ScalingLaw":
-        """The law under each run's own values. Of several runs, only `central` can be asked."""
+        """The law under what each run states. Its values then have a row for each run."""
         return self
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Those that it is under."""
+        return {}
+
+    @property
+    def fitted_terms(self) -> list[str]:
+        return []
 
     @cached_property
     def most_useful_flops(self) -> float:
@@ -179,6 +188,7 @@ class ScalingLaw(ABC):
             "loss_law": self.loss_law.to_dict(),
             "surface": self.surface and self.surface.to_dict(),
             "scatter": self.scatter,
+            "fitted_terms": self.fitted_terms,
             "surprise": self.surprise,
             "converged": self.converged,
         }

@@ -14,6 +14,7 @@ from isoflop.laws.scaling import FAR, ScalingLaw
 from isoflop.laws.terms import PLAIN, TERMS, columns_of
 from isoflop.laws.terms.term import Effect, Term, effect_of
 from isoflop.messages.units import decimals, number
+from isoflop.runs.table import has
 
 # A loss that is lower by less than this share is no gain.
 NO_GAIN = 0.001
@@ -113,8 +114,16 @@ class SurfaceLaw(ScalingLaw):
         return _under(self, **columns)
 
     def like(self, runs: pd.DataFrame) -> "SurfaceLaw":
-        own = columns_of(runs)
-        return self._with({name: own[name] for name in PLAIN})
+        own, stated = columns_of(runs), [term for term in TERMS if has(runs, term.role)]
+        return self._with({name: own[name][:, None] for term in stated for name in term.columns})
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return {name: self.given[name] for name in PLAIN if name in self.given}
+
+    @property
+    def fitted_terms(self) -> list[str]:
+        return [term.name for term in TERMS if term in self.terms]
 
     def _with(self, columns: Mapping[str, Any]) -> "SurfaceLaw":
         own, given = PLAIN | self.given, self.given | dict(columns)
@@ -160,7 +169,7 @@ class SurfaceLaw(ScalingLaw):
 
     @cached_property
     def most_useful_flops(self) -> float:
-        if all(np.all(self.given.get(name, plain) == plain) for name, plain in PLAIN.items()):
+        if all(np.all(value == PLAIN[name]) for name, value in self.columns.items()):
             return np.inf
         x = np.log(self.flops_range[0]) + np.arange(-10, 60, 0.5)
         excess = self.central.frontier(x).log_excess

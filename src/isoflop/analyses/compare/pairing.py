@@ -52,11 +52,16 @@ def read_rungs(variant: Group, baseline: Group, cost: str | None) -> Readings:
     paired = runs["paired"].to_numpy()[:, None]
     size, length, loss = (_logs(anchors, role)[:, None] for role in ("params", "tokens", "loss"))
     share = _size_share(base)
+    # What its terms do to an anchor is kept as it grows, as if its corpus grew too.
+    place = np.exp(size), np.exp(length)
+    own_terms = (
+        np.log(law.like(anchors).trend(*place) / law.trend(*place)) if law.fitted_terms else 0
+    )
 
     def curve(scale: Floats | float) -> Floats:
         """Draws of the log loss of each anchor, grown along the design to e^scale times N · D."""
         params, tokens = np.exp(size + share * scale), np.exp(length + (1 - share) * scale)
-        return np.log(law.trend(params, tokens))
+        return np.log(law.trend(params, tokens)) + own_terms
 
     def drift(scale: Floats) -> Floats:
         flops = anchors["flops"].to_numpy() * np.exp(scale)

@@ -193,8 +193,14 @@ class Estimator:
 
     def _as_chosen(self, found: _Found, runs: Points, optima: Optima | None) -> _Found:
         """Says why there is no law through optima, and adds the additive surface if one fits."""
-        if Inference(finished_runs(runs), self.priors).terms:
-            return found
+        if terms := found.law.fitted_terms:
+            message = (
+                f"The runs vary in {' and '.join(terms)}, which the law has fitted as terms. Its "
+                "formulas leave them out."
+            )
+            return replace(
+                found, findings=(*found.findings, Finding("terms-fitted", "info", message))
+            )
         reason = (
             f"A law through IsoFLOP minima needs {MIN_BUDGETS} budgets with a minimum"
             if optima

@@ -90,7 +90,8 @@ def as_frame(runs: Sequence[ShownRun]) -> pd.DataFrame:
 
 
 def fitted_losses(law: ScalingLaw, runs: pd.DataFrame) -> Floats:
-    return law.like(runs).central.trend(*runs[["params", "tokens"]].to_numpy(float).T)
+    params, tokens = (runs[[role]].to_numpy(float) for role in ("params", "tokens"))
+    return law.like(runs).central.trend(params, tokens)[:, 0]
 
 
 def _plain(rows: pd.DataFrame) -> pd.DataFrame:

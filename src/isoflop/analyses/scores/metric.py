@@ -38,7 +38,7 @@ class Path:
     link: Link | None = None
 
     def draws(self, general: ScalingLaw, params: float, tokens: float) -> Floats:
-        loss = (self.law or general).loss_of(params, tokens)
+        loss = (self.law.under(**general.columns) if self.law else general).loss_of(params, tokens)
         return self.link.draws(loss) if self.link else loss
 
 

@@ -1,6 +1,7 @@
 """Experts: a model is as good as a dense one between its active and its total size.
 
 The effective size is N · (total/N)^γ at first, and the gain levels off with the sparsity total/N.
+As Clark et al. (2022) find, it also shrinks with the size.
 """
 
 import numpy as np
@@ -37,10 +38,11 @@ EXPERTS = TableTerm(
     columns={"log_sparsity": 0.0, "log_total": np.inf},
     parameters={
         "gain": Parameter(0.4, 0.6, -5, 5),
-        "gain_by_size": Parameter(-0.05, 0.12, -1, 0.5),
+        "gain_by_size": Parameter(-0.15, 0.12, -1, 0.5),
         "gain_most": Parameter(np.log(4), 0.4, -1, 2.5),
     },
     effect=_effect,
+    role="total_params",
     read=_read,
     amount=_log_sparsity,
     least=np.log(1.5),

@@ -29,6 +29,7 @@ SCHEDULE = TableTerm(
         "gap_by_scale": Parameter(0, 0.04, -0.1, 0.1),
     },
     effect=_effect,
+    role="schedule",
     read=_read,
     amount=lambda run: run["last_rate"],
     least=0.3,

@@ -49,6 +49,8 @@ class Term:
 class TableTerm(Term):
     """A term for something that runs may differ in, and that a question may name."""
 
+    role: str
+    """The role in the run table that states it."""
     read: Callable[[pd.DataFrame], Values]
     """Its columns, from rows of the run table."""
     amount: Callable[[Values], Floats]
@@ -61,7 +63,9 @@ def column_of(runs: pd.DataFrame, role: str) -> Floats:
     return runs[role].to_numpy(float) if role in runs else np.full(len(runs), np.nan)
 
 
-def effect_of(terms: Iterable[Term], theta: Values, run: Values, start: Effect = NO_EFFECT) -> Effect:
+def effect_of(
+    terms: Iterable[Term], theta: Values, run: Values, start: Effect = NO_EFFECT
+) -> Effect:
     """Effects add up. A term finds in `log_product` the effective N · D after those before it."""
     size, tokens, penalty = start
     for term in terms:
