@@ -34,6 +34,10 @@ CALLS = {
         *("--against", EXAMPLES / "watch/simulated-ladder.csv"),
         *("--set", "params=7B", "--set", "batch_tokens=4M"),
     ],
+    "watch --schedule": [
+        *("watch", EXAMPLES / "schedules/simulated-run.csv", "--tokens", "12B"),
+        *("--against", EXAMPLES / "schedules/simulated-curves.csv"),
+    ],
     "plan": ["plan", STUDY, "--untimed"],
     "plan of the paper": ["plan", EXAMPLES / "paper.toml", "--untimed"],
     "status": ["status", STUDY],

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from isoflop.analyses.backtest import Backtest, forecast_largest
 from isoflop.analyses.compare.group import Group
+from isoflop.analyses.fit.curves import CurveLaws
 from isoflop.analyses.fit.methods import MIN_RUNS
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import shown_runs
@@ -77,7 +78,8 @@ class Fitter:
         runs = shown_runs(
             table, self.evidence.points, self.evidence.measured, law.forecaster, law.optima
         )
-        return replace(law, runs=runs, provenance=tracer.of(self.table))
+        curves = CurveLaws(table if table._rates is not None else None, law.seed)
+        return replace(law, runs=runs, _curves=curves, provenance=tracer.of(self.table))
 
     def audit(self) -> Audit:
         table, evidence = self.table, self.evidence

@@ -42,6 +42,7 @@ from isoflop.points.noise import Noise, measure_noise
 from isoflop.runs.load import Runs, Texts
 from isoflop.runs.pairing import read_pair
 from isoflop.runs.readers.trackers.address import with_curves
+from isoflop.runs.schedule import read_schedule
 from isoflop.runs.table import RunTable
 
 File: TypeAlias = str | os.PathLike[str]
@@ -348,6 +349,7 @@ def watch(
     *,
     against: Runs,
     tokens: Amount,
+    schedule: File | pd.DataFrame | None = None,
     out: File | None = None,
     title: str | None = None,
     **options: Unpack[Reading],
@@ -355,13 +357,14 @@ def watch(
     """Whether a run of `tokens` planned tokens follows the curves of the smaller runs `against`.
 
     `set` describes the run, and leaves the sizes of `against` alone. `out` is an image, or a page
-    with the name `title`.
+    with the name `title`. `schedule` asks where the run would end if it followed that from now on.
     """
     reports.check_watch_file(out, title)
     planned = parse_positive(tokens or 0, option("tokens"))
     own, ladder = read_pair(run, against, options)
     fitter_of = cache(partial(Fitter, options={}))
-    result, ladder, _ = watch_run(own, ladder, planned, lambda table: fitter_of(table).fit)
+    future = None if schedule is None else read_schedule(schedule)
+    result, ladder, _ = watch_run(own, ladder, planned, lambda table: fitter_of(table).fit, future)
     if out is None:
         return result
     from isoflop.reporting.page import write_report, write_watch_figure

@@ -10,6 +10,7 @@ import pandas as pd
 
 from isoflop.accounting.family import Family
 from isoflop.accounting.shapes import Shape
+from isoflop.analyses.fit.curves import CurveLaws
 from isoflop.analyses.fit.result import Fit, Provenance, Source
 from isoflop.analyses.fit.shown import ShownRun
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
@@ -18,6 +19,7 @@ from isoflop.analyses.hparams.result import Hparams
 from isoflop.analyses.one_axis.result import AxisFit
 from isoflop.analyses.scores.link import Link
 from isoflop.analyses.scores.metric import Metric, Path
+from isoflop.laws.curve import CurveLaw
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.flops import TokenCost
 from isoflop.laws.porian.cost import Accuracy
@@ -30,6 +32,8 @@ from isoflop.laws.terms import TERMS
 from isoflop.laws.terms.bend import BEND
 from isoflop.messages.findings import Finding, NotChecked
 from isoflop.points.noise import Noise
+from isoflop.points.schedules import LoggedCurve
+from isoflop.runs.rates import Rates
 from isoflop.storage import fit_schema
 
 Stored = dict[str, Any]
@@ -43,6 +47,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
             *(IsoflopCurve, Surface, TokenCost, Curve, Optimum, Accuracy, Shape, Noise, HparamLaw),
             *(BestSetting, FixedBeta2, Hparams, IdealTuning, Link, Path, Metric, ShownRun, Source),
             *(Provenance, Family, Walk),
+            *(Rates, LoggedCurve, CurveLaw),
         )
     },
     "Term": lambda name: {term.name: term for term in (BEND, *TERMS)}[name],
@@ -50,9 +55,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
         sizes=params_law, losses=loss_law, **rest
     ),
     "SurfaceLaw": lambda kind, surface, **rest: SurfaceLaw(plain=surface, **rest),
-    "Fit": lambda law, forecaster, axis, growth, **rest: (
+    "Fit": lambda law, forecaster, axis, growth, curves, **rest: (
         partial(AxisFit, axis=axis, growth=growth) if axis else Fit
-    )(law=law, forecaster=forecaster or law, **rest),
+    )(law=law, forecaster=forecaster or law, _curves=CurveLaws.of(curves), **rest),
 }
 
 

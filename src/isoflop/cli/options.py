@@ -110,7 +110,7 @@ class Asking:
     max_total_params: str | None = None
     """Or the most that it may be."""
     schedule: str | None = None
-    """constant, cosine or cooldown."""
+    """constant, cosine, cooldown[:FRACTION], or a table of lr by tokens or step."""
     batch_tokens: str | None = None
     """A batch that the cluster dictates, for the rate that suits it."""
     level: str | None = None

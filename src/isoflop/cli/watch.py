@@ -25,6 +25,7 @@ def watch(
     *,
     against: Annotated[list[str], Parameter(consume_multiple=True, json_list=False)],
     tokens: str,
+    schedule: str | None = None,
     out: Path | None = None,
     title: str | None = None,
     every: str | None = None,
@@ -39,6 +40,8 @@ def watch(
     Args:
         against: The curves of smaller, finished runs. --set leaves their sizes alone.
         tokens: The run's planned length.
+        schedule: Where it would end under constant, cosine, cooldown[:FRACTION], or a table of lr
+            by tokens or step.
         out: Draw it to a .png, .svg or .pdf file, or write a page to an .html file.
         title: The name of that page.
         every: Look again after this many seconds, until the run has finished.
@@ -61,7 +64,9 @@ def watch(
             if seen is None:
                 say(f"{ladder.brief()}\n{_account(own)}")
             with typed_as(call):
-                result = isoflop.watch(own, against=ladder, tokens=tokens, out=out, title=title)
+                result = isoflop.watch(
+                    own, against=ladder, tokens=tokens, schedule=schedule, out=out, title=title
+                )
         except (InputError, OSError) as error:
             # A log may be rotated, or a tracker out of reach, for a while.
             if seen is None:

@@ -15,7 +15,7 @@ from isoflop.analyses.watch.result import Watch
 from isoflop.messages.errors import InputError, did_you_mean
 from isoflop.messages.keywords import checked
 from isoflop.points.noise import Noise
-from isoflop.reporting import comparisons, diagnostics, plots, sweeps, watching
+from isoflop.reporting import comparisons, diagnostics, plots, schedules, sweeps, watching
 from isoflop.reporting.reach import own_ratio
 from isoflop.reporting.scores import CAPTION, scores
 from isoflop.reporting.style import PANEL_INCHES, panels, styled
@@ -114,6 +114,9 @@ PLOTS = {
         _fit(),
     ),
     "scores": Plot("Scores", CAPTION, scores, _fit(lambda fit: fit.metrics)),
+    "schedules": Plot(
+        "Schedules", schedules.CAPTION, schedules.schedules, _fit(schedules.has_schedules)
+    ),
     "watch": Plot(
         "The watched run",
         watching.CAPTION,

@@ -36,7 +36,7 @@ _FOR_EVERY_GROUP = (
     *("loss-law", "isoflop-curves", "loss-surface", "scores"),
     *("residuals", "backtest-loss", "backtest"),
 )
-_MAIN = (*_FOR_EVERY_GROUP, "params")
+_MAIN = (*_FOR_EVERY_GROUP, "params", "schedules")
 _OF_THE_BEST_SIZE = ("isoflop-curves", "params", "tokens", "tokens-per-param", "warmup", "accuracy")
 
 

@@ -35,6 +35,7 @@ from isoflop.runs.vocabulary.patterns import compile_pattern
 # A path, a pandas or Polars frame, a run table, or a list of paths and frames.
 Runs: TypeAlias = str | os.PathLike[str] | pd.DataFrame | RunTable | Sequence[Any]
 Texts: TypeAlias = str | Sequence[str]
+_PLACE = "\0place"
 
 
 def as_list(texts: Texts | None) -> list[str]:
@@ -143,7 +144,9 @@ def _combined(parts: list[Assigned]) -> RunTable:
         frame[TOTAL_PARAMS] = np.fmax(frame[TOTAL_PARAMS].to_numpy(), frame["params"].to_numpy())
         frame[ACTIVE_PARAMS] = frame["params"]
     separate_namesakes(frame)
+    frame[_PLACE] = np.arange(len(frame))
     frame, stitched = stitch_restarts(frame)
+    rates = _rates_by_run(parts, frame.get("run"), frame.pop(_PLACE).to_numpy())
     present = [role for role in roles.ROLES if role in frame]
     frame = frame[present + [name for name in frame.columns if name not in present]]
     origins = {
@@ -157,9 +160,25 @@ def _combined(parts: list[Assigned]) -> RunTable:
         for part in reversed(parts)
         for finding in part.findings
     }
-    return RunTable(
-        clean(frame), origins, sources, (*findings.values(), *flops_disagree(parts), *stitched)
-    )
+    found = (*findings.values(), *flops_disagree(parts), *stitched)
+    return RunTable(clean(frame), origins, sources, found, _rates=rates)
+
+
+def _rates_by_run(
+    parts: list[Assigned], runs: pd.Series | None, places: np.ndarray
+) -> pd.DataFrame | None:
+    """`places` are those that the rows of `runs` had among all the parts' rows."""
+    starts = np.cumsum([0, *(len(part.frame) for part in parts)])
+    logs = [
+        part.rates.assign(row=part.rates["row"] + start)
+        for part, start in zip(parts, starts, strict=False)
+        if part.rates is not None
+    ]
+    if runs is None or not logs:
+        return None
+    rates, moved_to = pd.concat(logs, ignore_index=True), np.argsort(places, kind="stable")
+    rows = moved_to[rates.pop("row")]
+    return rates.assign(run=runs.array[rows]).take(np.argsort(rows, kind="stable"))
 
 
 def _labelled(parts: list[Assigned]) -> list[pd.DataFrame]:

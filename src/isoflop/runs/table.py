@@ -63,6 +63,8 @@ class RunTable(Result):
     where: tuple[str, ...] = ()
     reading: dict[str, Any] = field(default_factory=dict)
     """The other options that it was read with."""
+    _rates: pd.DataFrame | None = None
+    """Each `run`'s logged `lr` by `step` or `tokens`. The frame's own `lr` is the peak."""
 
     @property
     def columns(self) -> dict[str, list[str]]:

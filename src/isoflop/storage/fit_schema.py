@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import (
     AfterValidator,
+    AliasChoices,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -315,6 +316,28 @@ class ShownRun(Record):
     terms: tuple[tuple[str, str | float], ...] = ()
 
 
+class Rates(Record):
+    tokens: Draws
+    lr: Draws
+
+
+class LoggedCurve(Record):
+    run: str
+    params: PositiveFloat
+    batch_tokens: PositiveFloat | None
+    rates: Rates
+    tokens: Draws
+    loss: Draws
+    noise: Draws
+
+
+class CurveLaw(Record):
+    curves: Annotated[tuple[LoggedCurve, ...], Field(min_length=1)]
+    theta: dict[str, Draws]
+    scatter: float
+    seed: int
+
+
 class Source(Record):
     path: str
     sha256: str | None
@@ -357,3 +380,4 @@ class Fit(Record):
     """The one amount that the runs give. The law is then that of a ladder of stand-ins."""
     growth: Annotated[float, Field(ge=0, le=1)] = 1
     """The power of `axis` as which the stand-in for the other of size and tokens grows."""
+    curves: tuple[CurveLaw, ...] = Field((), validation_alias=AliasChoices("curves", "_curves"))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from isoflop.accounting.family import Family, suggested_shape
 from isoflop.accounting.shapes import Shape, SizeConvention
+from isoflop.analyses.fit.curves import CurveLaws
 from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.launching import recipe
@@ -21,6 +22,7 @@ from isoflop.analyses.predict.conditions import law_for
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
 from isoflop.analyses.predict.result import Prediction, Serving
+from isoflop.analyses.predict.schedule import bears_on, completed, counted, scheduled
 from isoflop.analyses.predict.serving import choices, size_to_serve
 from isoflop.analyses.scores.metric import Metric, about, picked
 from isoflop.laws.estimate import LEVEL, Estimate, at_level
@@ -102,6 +104,7 @@ class Fit(Answer):
     family: Family | None = None
     """Where the runs give their depths and widths."""
     largest_settings: dict[str, float] = field(default_factory=dict)
+    _curves: CurveLaws = field(default_factory=CurveLaws)
 
     @property
     def exponent(self) -> Estimate:
@@ -177,14 +180,18 @@ class Fit(Answer):
             unique_tokens: How much data there is, or "unlimited"; by default the table's corpus.
             total_params: The size with all experts, where `params` is the active one.
             max_total_params: Or the most that it may be.
-            schedule: "constant", "cosine" or "cooldown".
+            schedule: "constant", "cosine", "cooldown", "cooldown:0.1" for the last tenth, or a
+                file or frame of `lr` by `tokens` or `step`, whose end is the default of `tokens`.
             batch_tokens: A batch that the cluster dictates, for the rate that suits it.
         """
         asked = {name: value for name, value in locals().items() if name != "self"}
         if is_frame(flops):
             return forecasts([self.predict], asked.pop("flops"), asked)
         del asked["metric"], asked["level"]
-        posed, share = questions(asked), LEVEL if level is None else parse_level(level)
+        posed, share = (
+            questions(asked, partial(completed, curves=self._curves)),
+            LEVEL if level is None else parse_level(level),
+        )
         patterns = [metric] if isinstance(metric, str) else metric
         fit = replace(self, metrics=picked(self.metrics, patterns)) if patterns else self
         if isinstance(posed, list):
@@ -205,6 +212,7 @@ class Fit(Answer):
 
     def _answer(self, question: Question, level: float) -> Prediction:
         self._check_target(question.loss)
+        question = counted(question, self.forecaster, self._curves)
         forecast = self._forecast(question)
         forecast = replace(
             forecast,
@@ -247,14 +255,17 @@ class Fit(Answer):
             family=self.family,
             convention=self.size_convention or "with-head",
         )
-        forecast = answer(self.forecaster, question, shape_of)
+        plain = partial(answer, self.forecaster, shape_of=shape_of)
+        forecast = scheduled(plain, question, self.forecaster, self._curves)
         findings = list(forecast.findings)
         model = forecast.params.value, forecast.tokens.value
         law = law_for(self.forecaster, question)
         is_plain = law.central.trend(*model)[0] == self.forecaster.central.trend(*model)[0]
+        is_plain &= not (question.schedule and self._curves)
         if self._has_two_laws and is_plain and not question.is_constrained:
             findings += departure(forecast, self.law, self.method)
         findings += (finding for finding in self.findings if finding.severity != "info")
+        findings = [f for f in findings if bears_on(f, question, model[0], self._curves)]
         findings += about(self.metrics)
         metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None

@@ -21,10 +21,9 @@ from isoflop.messages.units import count, number, percent, scientific
 # Unless the runs go further, no model is recommended whose total is over this many times its active
 # size. Published mixtures reach about half of that.
 MOST_SPARSITY = 64
-_SCHEDULES = {"constant": 1.0, "cosine": 0.0, "cooldown": 0.0}
 
 
-def law_for(law: ScalingLaw, question: Question) -> ScalingLaw:
+def law_for(law: ScalingLaw, question: Question, **fixed: float) -> ScalingLaw:
     columns: dict[str, float] = {}
     if question.unique_tokens:
         columns["log_unique"] = math.log(question.unique_tokens)
@@ -37,15 +36,14 @@ def law_for(law: ScalingLaw, question: Question) -> ScalingLaw:
             "log_sparsity": max(tried, math.log(MOST_SPARSITY)),
         }
     if question.schedule:
-        if question.schedule not in _SCHEDULES:
-            raise OptionError(f"{option('schedule')} takes {', '.join(_SCHEDULES)}.")
-        columns["last_rate"] = _SCHEDULES[question.schedule]
+        rates = question.schedule.rates(question.length(law.cost) or 1.0)
+        columns["last_rate"] = float(rates.undecayed(rates.length))
     if columns and not law.is_coupled:
         raise OptionError(
             "Only the default forecaster knows of limited data, experts and schedules. Fit runs "
             f"without {option('method')} and {option('interval')}."
         )
-    return law.under(**columns)
+    return law.under(**columns | fixed)
 
 
 def explained(forecast: Prediction, law: ScalingLaw, question: Question) -> Prediction:

@@ -1,12 +1,13 @@
 """What can be asked of a law."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from isoflop.accounting.hardware import Hardware
+from isoflop.laws.flops import TokenCost
 from isoflop.messages.errors import OptionError
 from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_positive
@@ -76,6 +77,15 @@ class Question:
         known |= {name: parse_positive(value, option(name)) for name, value in given.items()}
         return cls(**known)
 
+    def length(self, cost: TokenCost) -> float | None:
+        """The tokens, where the question fixes them without a search."""
+        params, ratio = self.params, self.tokens_per_param
+        if self.flops and ratio:
+            params = cost.params(self.flops, ratio)
+        if self.tokens or not params:
+            return self.tokens
+        return cost.tokens(self.flops, params) if self.flops else ratio and params * ratio
+
     @property
     def _given(self) -> int:
         fixed = (self.flops, self.loss, self.params, self.tokens, self.tokens_per_param)
@@ -87,17 +97,20 @@ class Question:
         return self._given == 2
 
 
-def questions(asked: Mapping[str, Any]) -> Question | list[Question]:
+def questions(
+    asked: Mapping[str, Any], complete: Callable[[Mapping[str, Any]], Mapping[str, Any]]
+) -> Question | list[Question]:
     """One question, or a list where any value is a list. Single values go with each entry."""
     lists = {
         name: list(value)
         for name, value in asked.items()
         if isinstance(value, Iterable)
         and not isinstance(value, str)
+        and not (name == "schedule" and not isinstance(value, list | tuple))
         and getattr(value, "shape", None) != ()
     }
     if not lists:
-        return Question.typed(asked)
+        return Question.typed(complete(asked))
     for name, values in lists.items():
         if any(isinstance(value, list | tuple | np.ndarray) for value in values):
             raise OptionError(f"{option(name)} takes a number or a flat list of numbers.")
@@ -107,6 +120,8 @@ def questions(asked: Mapping[str, Any]) -> Question | list[Question]:
         raise OptionError(f"There are {counts}. Give as many of each, or a single one.")
     length = max(lengths - {1}, default=1)
     return [
-        Question.typed({**asked, **{name: v[place % len(v)] for name, v in lists.items()}})
+        Question.typed(
+            complete({**asked, **{name: v[place % len(v)] for name, v in lists.items()}})
+        )
         for place in range(length)
     ]

@@ -41,7 +41,7 @@ class Prediction(Answer):
     """
 
     _COLUMNS = """flops params tokens tokens_per_param loss loss_unit perplexity metrics level
-        unique_tokens epochs unlimited_loss total_params
+        unique_tokens epochs unlimited_loss total_params schedule cooled_loss
         compute_overhead near_optimal_params shape hparams.lr hparams.batch_size hparams.batch_unit
         hparams.beta2 hparams.warmup_tokens hparams.extrapolated inference extrapolation findings
         hardware serving.recommended.params serving.recommended.tokens serving.recommended.loss
@@ -84,6 +84,10 @@ class Prediction(Answer):
     """With tokens to serve. The other members stay those of the model that is best to train."""
     recipe: Recipe | None = None
     """The settings to launch with. `hparams` has only those that the runs or a sweep give a law."""
+    schedule: str | None = None
+    """Where it matters: which schedule the loss is for, and what that rests on."""
+    cooled_loss: Estimate | None = None
+    """Where no run decayed its rate: the loss of the same model after a cooldown."""
 
     def to_dict(self) -> dict[str, Any]:
         hidden = ("group", "metric_rows")
@@ -104,6 +108,7 @@ class Prediction(Answer):
             *self._limit_rows()[:1],
             ("tokens per parameter", self.tokens_per_param.text(number)),
             ("loss", f"{self.loss.text()} {in_words(self.loss_unit)}"),
+            *([("with a cooldown", cooled.text())] if (cooled := self.cooled_loss) else ()),
             *self._limit_rows()[1:],
             *([("perplexity", perplexity)] if perplexity else ()),
         ]
@@ -134,6 +139,7 @@ class Prediction(Answer):
         sentences = [brackets(self.level)] if self._has_intervals else []
         if sentences and self.findings and self.level != LEVEL:
             sentences.append("Warnings go by 95%.")
+        sentences += [self.schedule] if self.schedule else []
         if all(finding.code != "far-extrapolation" for finding in self.findings):
             times = number(max(self.extrapolation, 1 / self.extrapolation), 2)
             if times == "1":

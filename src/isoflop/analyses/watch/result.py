@@ -57,6 +57,15 @@ class CurvePoint:
     """Where a healthy run lies, given the ladder and this run's earlier losses."""
 
 
+@dataclass(frozen=True)
+class WhatIf:
+    """The `loss` at `tokens`, if the rate went another way from now on."""
+
+    name: str
+    tokens: float
+    loss: Estimate
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Watch(Answer):
     """Where a running job stands against the curve that smaller runs lead one to expect."""
@@ -78,6 +87,8 @@ class Watch(Answer):
     departures: tuple[Departure, ...]
     curve: tuple[CurvePoint, ...]
     findings: tuple[Finding, ...]
+    what_if: tuple[WhatIf, ...] = ()
+    """Where the run logs its rate: its end under other schedules."""
 
     @property
     def left_band(self) -> Departure | None:
@@ -113,7 +124,14 @@ class Watch(Answer):
         return rows
 
     def answer(self) -> str:
-        return "\n".join([*map(wrap, self.summary()), "", columns(self.rows())])
+        lines = [*map(wrap, self.summary()), "", columns(self.rows())]
+        return "\n".join([*lines, *([""] if self.what_if else []), *map(wrap, self._what_ifs())])
+
+    def _what_ifs(self) -> list[str]:
+        return [
+            f"{one.name[0].upper()}{one.name[1:]}: {one.loss.text()} at {count(one.tokens)} tokens."
+            for one in self.what_if
+        ]
 
     def next_step(self) -> str:
         if departure := self.left_band:

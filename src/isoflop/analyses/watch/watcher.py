@@ -11,12 +11,14 @@ from isoflop.analyses.watch import findings
 from isoflop.analyses.watch.result import Watch
 from isoflop.analyses.watch.shapes import CurveShape, expected_shape
 from isoflop.analyses.watch.verdict import judge
+from isoflop.analyses.watch.what_if import what_ifs
 from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import by_severity
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, plural
 from isoflop.points.gather import gather
 from isoflop.runs.rows.selection import with_rows
+from isoflop.runs.schedule import Schedule
 from isoflop.runs.table import LEFT_OUT, RunTable, curves, has, left_out_as
 
 # Planned lengths are typed as round numbers.
@@ -27,7 +29,11 @@ _UNMEASURED = 0.05
 
 
 def watch_run(
-    run: RunTable, ladder: RunTable, planned: float, fit: Callable[[RunTable], Fit]
+    run: RunTable,
+    ladder: RunTable,
+    planned: float,
+    fit: Callable[[RunTable], Fit],
+    schedule: Schedule | None = None,
 ) -> tuple[Watch, RunTable, Fit]:
     """Also gives the part of the ladder that the run is compared with, and its `fit`."""
     run = in_progress(run)
@@ -63,7 +69,8 @@ def watch_run(
         *findings.other_length(rows, planned),
         *findings.passed_on(run.findings, law.findings),
     ]
-    return replace(result, loss_kind=kind, findings=by_severity(found)), alike, law
+    what_if = what_ifs(result, run, rows, alike, schedule)
+    return replace(result, loss_kind=kind, findings=by_severity(found), what_if=what_if), alike, law
 
 
 def _of_kind(table: RunTable, kind: str | None) -> RunTable:

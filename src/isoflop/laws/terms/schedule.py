@@ -1,5 +1,7 @@
 """The schedule: a run whose rate has not decayed ends higher, by what a cooldown would give."""
 
+from operator import itemgetter
+
 import numpy as np
 import pandas as pd
 
@@ -25,12 +27,13 @@ SCHEDULE = TableTerm(
     name="schedule",
     columns={"last_rate": 0.0},
     parameters={
-        "gap": Parameter(np.log(0.03), 0.6, -8, -1),
+        # Two sources show 1 to 5.5% of the loss (`benchmarks/schedules.py DATA prior`).
+        "gap": Parameter(np.log(0.03), 0.4, -8, -1),
         "gap_by_scale": Parameter(0, 0.04, -0.1, 0.1),
     },
     effect=_effect,
     role="schedule",
     read=_read,
-    amount=lambda run: run["last_rate"],
+    amount=itemgetter("last_rate"),
     least=0.3,
 )

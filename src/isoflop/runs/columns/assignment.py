@@ -13,6 +13,7 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.runs.columns.loss_choice import choose_losses
+from isoflop.runs.columns.rate_records import rate_records
 from isoflop.runs.columns.recognition import recognise
 from isoflop.runs.readers.log import Log
 from isoflop.runs.readers.study_layout import set_columns, set_label
@@ -49,6 +50,7 @@ class Assigned:
     findings: list[Finding]
     step_counts_records: bool = False
     """Whether the step is a tracker's own counter, and not one that the trainer gave it."""
+    rates: pd.DataFrame | None = None
     flops_ratios: FlopsRatios | None = None
 
 
@@ -89,13 +91,15 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
     # A copy gathers the columns into a few blocks, without which a wide table is slow.
     frame = pd.DataFrame(cells, index=raw.index, copy=len(cells) > 50)
     origins = {role: [Origin(name)] for role, name in found.items()}
+    every, rates = frame, None
     if losses:
         _name_validation_set(frame, next(iter(losses)))
         frame = _with_losses(frame, log, losses, _loss_units(losses, stated.get("loss")))
+        rates = rate_records(every, frame)
         origins = {"loss": list(map(Origin, losses))} | origins
         if "step" not in found:
             findings += _rows_without_loss(log, frame, next(iter(losses)))
-    return Assigned(log.source, frame, origins, findings + remarks, counts_records)
+    return Assigned(log.source, frame, origins, findings + remarks, counts_records, rates)
 
 
 def _name_validation_set(frame: pd.DataFrame, loss: str) -> None:

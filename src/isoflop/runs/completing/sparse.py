@@ -8,8 +8,8 @@ import pandas as pd
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned
+from isoflop.runs.columns.rate_records import is_rate
 from isoflop.runs.table import Origin, codes
-from isoflop.runs.vocabulary.roles import matches
 
 _CONSTANTS = (
     *("params", "total_params", "depth", "width"),
@@ -30,17 +30,13 @@ def fill_along_runs(part: Assigned) -> None:
     _set_aside_rates(part)
     _spread_totals(part)
     gappy = [role for role in (*_CONSTANTS, *_COUNTERS) if role in frame and frame[role].hasnans]
-    rates = [name for name in frame.columns if _is_rate(frame, name)]
+    rates = [name for name in frame.columns if is_rate(frame, name)]
     if not gappy and not rates:
         return
     runs = _in_order_of_steps(frame)
     for role in gappy:
         _fill_gaps(frame, role, runs)
     _read_rates(part, rates, runs)
-
-
-def _is_rate(frame: pd.DataFrame, name: str) -> bool:
-    return frame[name].dtype.kind == "f" and any(role == "lr" for role, _ in matches(name))
 
 
 def _logged(
@@ -68,7 +64,7 @@ def _read_rates(part: Assigned, names: list[str], runs: list[np.ndarray]) -> Non
     frame, step = part.frame, part.frame["step"].to_numpy()
     decays = np.full(len(frame), -1, np.int8)
     for name in names:
-        rate = frame[name].to_numpy(copy=True)
+        rate, held, is_logged = frame[name].to_numpy(copy=True), np.zeros(len(frame), bool), False
         for rows, known in _logged(rate, step, runs):
             # Whole records that repeat a step may be namesakes, which their rates will tell apart.
             repeats = len(np.unique(step[known])) < len(known) == len(rows)
@@ -76,8 +72,10 @@ def _read_rates(part: Assigned, names: list[str], runs: list[np.ndarray]) -> Non
                 continue
             peak = rate[known].max()
             if rate[known].min() < peak:
-                decays[rows] = rate[known[-1]] < DECAYED * peak
-            rate[rows] = peak
+                decays[rows], is_logged = rate[known[-1]] < DECAYED * peak, True
+            rate[rows], held[rows] = peak, len(known) > 1
+        # Beside rates that change, one that does not is no stated peak.
+        decays[held & is_logged & (decays < 0)] = 0
         if name == "lr":
             frame[name] = rate
     if "schedule" not in frame and (decays >= 0).any():

@@ -159,7 +159,9 @@ def separate_namesakes(frame: pd.DataFrame) -> None:
         [name for name in ("run", "seed", "lr", "batch_size", *groupings) if name in frame],
     ]
     starts = starts.loc[:, ~starts.columns.duplicated()]
-    for column in starts.columns[1:]:
+    # A rate that changes along its runs would shatter them, so it is the last resort.
+    is_logged = "lr" in frame and frame["lr"].nunique() > starts["lr"].nunique()
+    for column in sorted(starts.columns[1:], key=lambda name: is_logged and name == "lr"):
         variety = starts.groupby("run", observed=True)[column].nunique()
         if (variety > 1).any():
             _rename(frame, variety.index[variety > 1], column)

@@ -19,6 +19,7 @@ SPIKE_DEVIATIONS = 9
 FINISHED_SHARE, LAST_RECORD_SHARE = 0.97, 0.9
 FIXED_SCHEDULES = (
     *("constant", "constant-with-warmup", "cooldown"),
+    *("const", "stable", "trunk"),
     *("long-cosine", "inverse-sqrt", "rsqrt"),
 )
 _CRASHED_STATES = ("crashed", "failed", "killed", "running", "preempted", "stopped", "cancelled")
