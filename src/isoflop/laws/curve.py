@@ -150,15 +150,18 @@ def _carried(law: CurveLaw, params: float, longest: float) -> dict[str, Paramete
     """All but the level and the slope, which a curve shows by itself."""
     share = _CARRIED * (1 + abs(np.log(params / law.params)))
     faded = law.theta["log_gain"] - law.theta["fading"] * np.log(longest / law.longest)
-    theta = {**law.theta, "log_gain": faded}
+    theta = {name: law.theta[name] for name in PARAMETERS if name not in ("log_level", "log_slope")}
+    theta["log_gain"] = faded
+    # Priors are independent, and these parameters trade off, so each is known given the others.
+    covariance = np.cov(list(theta.values())) + 1e-12 * np.eye(len(theta))
+    errors = np.diag(np.linalg.inv(covariance)) ** -0.5
     return {
         name: replace(
-            prior,
-            centre=float(np.clip(theta[name][0], prior.low, prior.high)),
-            width=min(np.hypot(theta[name].std(), share * prior.width), prior.width),
+            prior := PARAMETERS[name],
+            centre=float(np.clip(draws[0], prior.low, prior.high)),
+            width=min(np.hypot(error, share * prior.width), prior.width),
         )
-        for name, prior in PARAMETERS.items()
-        if name not in ("log_level", "log_slope")
+        for (name, draws), error in zip(theta.items(), errors, strict=True)
     }
 
 
