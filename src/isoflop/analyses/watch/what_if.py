@@ -76,11 +76,12 @@ def _futures(
 
 
 def _planned(past: Rates, ladder: CurveLaw | None, planned: float) -> Rates | None:
-    """The ladder's schedule at the run's length, if the run has kept to it."""
+    """The ladder's one schedule at the run's length, if the run has kept to it."""
     if not ladder or planned <= past.length:
         return None
-    plan = ladder.curves[0].rates.scaled(planned, past.peak, past.warmup)
-    return past.followed_by(plan) if past.is_like(plan.until(past.length)) else None
+    plan, *others = (curve.rates.scaled(planned, past.peak, past.warmup) for curve in ladder.curves)
+    is_kept = all(map(plan.is_like, others)) and past.is_like(plan.until(past.length))
+    return past.followed_by(plan) if is_kept else None
 
 
 def _loss(law: CurveLaw, rates: Rates, plan: Rates | None, watch: Watch) -> Estimate:
