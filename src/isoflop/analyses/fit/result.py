@@ -22,7 +22,7 @@ from isoflop.analyses.predict.conditions import law_for
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
 from isoflop.analyses.predict.result import Prediction, Serving
-from isoflop.analyses.predict.schedule import bears_on, completed, counted, scheduled
+from isoflop.analyses.predict.schedule import bearing, completed, counted, scheduled
 from isoflop.analyses.predict.serving import choices, size_to_serve
 from isoflop.analyses.scores.metric import Metric, about, picked
 from isoflop.laws.estimate import LEVEL, Estimate, at_level
@@ -180,18 +180,15 @@ class Fit(Answer):
             unique_tokens: How much data there is, or "unlimited"; by default the table's corpus.
             total_params: The size with all experts, where `params` is the active one.
             max_total_params: Or the most that it may be.
-            schedule: "constant", "cosine", "cooldown", "cooldown:0.1" for the last tenth, or a
-                file or frame of `lr` by `tokens` or `step`, whose end is the default of `tokens`.
+            schedule: "constant", "cosine", "cooldown[:0.1]", or a table of `lr` by tokens or step.
             batch_tokens: A batch that the cluster dictates, for the rate that suits it.
         """
         asked = {name: value for name, value in locals().items() if name != "self"}
         if is_frame(flops):
             return forecasts([self.predict], asked.pop("flops"), asked)
         del asked["metric"], asked["level"]
-        posed, share = (
-            questions(asked, partial(completed, curves=self._curves)),
-            LEVEL if level is None else parse_level(level),
-        )
+        posed = questions(asked, partial(completed, curves=self._curves))
+        share = LEVEL if level is None else parse_level(level)
         patterns = [metric] if isinstance(metric, str) else metric
         fit = replace(self, metrics=picked(self.metrics, patterns)) if patterns else self
         if isinstance(posed, list):
@@ -212,8 +209,7 @@ class Fit(Answer):
 
     def _answer(self, question: Question, level: float) -> Prediction:
         self._check_target(question.loss)
-        question = counted(question, self.forecaster, self._curves)
-        forecast = self._forecast(question)
+        forecast = self._forecast(question := counted(question, self.forecaster, self._curves))
         forecast = replace(
             forecast,
             level=level,
@@ -257,15 +253,13 @@ class Fit(Answer):
         )
         plain = partial(answer, self.forecaster, shape_of=shape_of)
         forecast = scheduled(plain, question, self.forecaster, self._curves)
-        findings = list(forecast.findings)
-        model = forecast.params.value, forecast.tokens.value
+        findings, model = list(forecast.findings), (forecast.params.value, forecast.tokens.value)
         law = law_for(self.forecaster, question)
         is_plain = law.central.trend(*model)[0] == self.forecaster.central.trend(*model)[0]
         is_plain &= not (question.schedule and self._curves)
         if self._has_two_laws and is_plain and not question.is_constrained:
             findings += departure(forecast, self.law, self.method)
-        findings += (finding for finding in self.findings if finding.severity != "info")
-        findings = [f for f in findings if bears_on(f, question, model[0], self._curves)]
+        findings += bearing(self.findings, question, model[0], self._curves)
         findings += about(self.metrics)
         metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None

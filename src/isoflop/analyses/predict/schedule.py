@@ -1,6 +1,6 @@
 """The loss under a schedule: from the law of curves where rates were logged, or from the term."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -45,8 +45,11 @@ def completed(asked: Mapping[str, Any], curves: CurveLaws) -> dict[str, Any]:
     if schedule.table and "loss" in given and len(given) > 1 and "tokens" not in given:
         raise OptionError(f"A table gives the length, so {option('loss')} leaves the size open.")
     if schedule.table and len(given) < 2 and "tokens" not in given:
-        size = parse_positive(asked["params"], option("params")) if "params" in given else None
-        table = schedule.counted(_batch_at(curves, size), None).table
+        size, batch = (
+            None if asked.get(name) is None else parse_positive(asked[name], option(name))
+            for name in ("params", "batch_tokens")
+        )
+        table = schedule.counted(batch or _batch_at(curves, size), None).table
         asked["tokens"] = table and table.length
     return asked | {"schedule": schedule}
 
@@ -55,7 +58,7 @@ def counted(question: Question, law: ScalingLaw, curves: CurveLaws) -> Question:
     """With a table of steps turned into tokens."""
     if not question.schedule:
         return question
-    batch = _batch_at(curves, question.params)
+    batch = question.batch_tokens or _batch_at(curves, question.params)
     return replace(question, schedule=question.schedule.counted(batch, question.length(law.cost)))
 
 
@@ -137,10 +140,13 @@ def _by_curves(
     )
 
 
-def bears_on(finding: Finding, question: Question, params: float, curves: CurveLaws) -> bool:
-    """That the main law has too few finished runs is nothing to a size's own curves."""
+def bearing(
+    of_the_fit: Iterable[Finding], question: Question, params: float, curves: CurveLaws
+) -> list[Finding]:
+    """Its warnings. That too few runs have finished is nothing to a size's own curves."""
     is_own = question.schedule and curves and _is_of(curves.nearest(params), params)
-    return not (is_own and finding.code in ("trend-not-measured", "mid-schedule"))
+    idle = ("trend-not-measured", "mid-schedule") if is_own else ()
+    return [f for f in of_the_fit if f.severity != "info" and f.code not in idle]
 
 
 def _measured_shapes(own: CurveLaw, asked: Rates) -> tuple[float, list[Rates]]:
