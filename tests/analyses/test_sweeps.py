@@ -129,7 +129,7 @@ def test_widths_stand_in_for_sizes_and_mixed_sweeps_are_named():
 def test_runs_that_are_a_sweep_advise_their_own_forecast(cli, tmp_path):
     decay_sweep().to_csv(tmp_path / "sweep.csv", index=False)
     law = isoflop.fit(tmp_path / "sweep.csv")
-    cli("fit", tmp_path / "sweep.csv", "--out", tmp_path / "fit.json")
+    isoflop.save_fit(law, tmp_path / "fit.json")
     question = ("--params", "1B", "--tokens", "20B", "--json")
     recipe = cli("predict", tmp_path / "fit.json", *question).json["recipe"]
     assert (
@@ -158,7 +158,7 @@ def test_without_settings_the_recipe_is_the_papers(plain):
     assert forecast.hparams is None
     assert set(recipe.origins.values()) == {"the paper"}
     assert recipe.lr.value == pytest.approx(3.69 * 1e9**-0.36)
-    assert recipe.batch_tokens.value == pytest.approx(2048 * 0.000374 * 1e9**0.703)
+    assert recipe.batch_tokens.value == 2048 * round(0.000374 * 1e9**0.703)
     assert (recipe.warmup_tokens, recipe.beta2) == (1e9, 0.95)
     assert "From the paper" in words(forecast)
     assert plain.predict(params=1e9, tokens=1e9).recipe.warmup_tokens == 2e8

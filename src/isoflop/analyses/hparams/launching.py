@@ -1,6 +1,7 @@
 """A recipe for one model: each setting from a sweep, or else from the runs, or else the paper."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,8 @@ class _Planner:
         own_batch, own_rate = self._batch(), self._rate()
         usual = own_batch or self._papers_batch()
         batch = _Value.of(given, GIVEN) or usual
-        size = batch.estimate if given else batch.estimate.map(self._whole)
+        rounded = partial(self._whole, is_papers=batch.origin == PAPER)
+        size = batch.estimate if given else batch.estimate.map(rounded)
         if own_rate and not own_batch:
             rate = own_rate
             self.remarks.append("The rate is for the runs' own batch, which they do not state.")
@@ -133,8 +135,9 @@ class _Planner:
             findings=tuple(self._too_large(given, usual)) if given else (),
         )
 
-    def _whole(self, batch: float) -> float:
-        unit = self.seq_len or 1
+    def _whole(self, batch: float, *, is_papers: bool) -> float:
+        # Where nothing gives a length, a multiple of the paper's suits the usual shorter ones too.
+        unit = self.seq_len or (published.SEQ_LEN if is_papers else 1)
         return whole(min(batch, self.model[1]) / unit) * unit
 
     def _papers_batch(self) -> _Value:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from isoflop.analyses.hparams.records import amount, in_words, joined
+from isoflop.analyses.hparams.records import amount, in_words
 from isoflop.analyses.hparams.result import small_batch_remarks
 from isoflop.laws.estimate import Estimate
 from isoflop.messages.findings import Finding
@@ -13,8 +13,8 @@ from isoflop.messages.units import count, decay_rate, integer, number
 SWEEP, RUNS, PAPER, GIVEN = "this sweep", "these runs", "the paper", "given"
 _WORDS = {"lr": "rate", "batch_tokens": "batch", "warmup_tokens": "warmup", "beta2": "β₂"}
 _LIMITS = {
-    RUNS: ", which is no evidence of an optimum",
-    PAPER: ", for AdamW at 20 tokens a parameter: a start for a sweep",
+    RUNS: " (no evidence of an optimum)",
+    PAPER: " (AdamW at 20 tokens a parameter, so only a start)",
 }
 
 
@@ -68,7 +68,7 @@ class Recipe(Result):
         for origin in (SWEEP, RUNS, PAPER):
             own = [name for name, source in self.origins.items() if source == origin]
             if names := [_WORDS.get(name, in_words(name)) for name in own]:
-                sentences.append(f"From {origin}: the {joined(names)}{_LIMITS.get(origin, '')}.")
+                sentences.append(f"From {origin}{_LIMITS.get(origin, '')}: {', '.join(names)}.")
         sentences += ["* is outside the measured range."] * self.extrapolated
         return " ".join([*sentences, *self.remarks])
 
