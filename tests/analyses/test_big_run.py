@@ -30,7 +30,7 @@ def test_a_gpu_is_given_by_its_peak(peak):
     forecast = isoflop.predict("hoffmann", gpus=2, gpu=peak, hours=1, utilization="35%")
     assert forecast.flops.value == pytest.approx(2 * 989e12 * 0.35 * 3600)
     assert forecast.to_dict()["hardware"]["utilization"] == 0.35
-    assert "35% of 989 TFLOP/s" in str(forecast)
+    assert "35% of 989 TFLOP/s" in " ".join(str(forecast).split())
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,22 @@ def test_with_a_target_loss_the_model_to_serve_reaches_it(law):
     advised = law.predict(loss=2.8, inference_tokens=SERVED).serving.recommended
     assert advised.params.value == pytest.approx(cheapest_size(2.8), rel=0.01)
     assert advised.loss.value == pytest.approx(2.8, abs=1e-3)
+
+
+def test_the_model_to_serve_keeps_to_the_limits_on_data_and_memory():
+    law = isoflop.fit(finals(noise=0.002))
+    limits = {"unique_tokens": 4e9, "max_total_params": 5e9}
+    forecast = law.predict(FLOPS, inference_tokens=SERVED, **limits)
+    advised = forecast.serving.recommended
+    assert advised.params.value < 0.9 * forecast.params.value
+    assert advised.epochs.value == pytest.approx(FLOPS / 6 / advised.params.value / 4e9)
+    assert advised.total_params.value == 5e9
+
+    def total(size):
+        tokens = law.predict(loss=advised.loss.value, params=size, **limits).tokens.value
+        return size * (6 * tokens + 2 * SERVED)
+
+    assert np.argmin([total(times * advised.params.value) for times in (0.95, 1, 1.05)]) == 1
 
 
 def family(depths):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from isoflop.messages.errors import OptionError, did_you_mean
 from isoflop.messages.spelling import option
-from isoflop.messages.units import duration, number, parse_number, parse_positive, readings
+from isoflop.messages.units import number, parse_number, parse_positive, readings
 
 # Peak FLOP/s for dense bfloat16 products, as nanochat and torchtitan list them. For any other
 # device, give its number. A GPU is what Slurm and PyTorch count as one: an MI250 or MI250X card
@@ -74,10 +74,11 @@ class Hardware:
         return self.gpus * self.peak_flops * self.utilization * 3600 * self.hours
 
     def __str__(self) -> str:
-        days = f" ({duration(3600 * self.hours)})" if self.hours >= 48 else ""
+        time = f"{number(self.hours / 24)} days" if self.hours >= 48 else f"{number(self.hours)} h"
         return (
-            f"{number(self.gpus, 6)} × {self.gpu or 'GPU'} for {number(self.hours, 4)} h{days}, at "
-            f"{number(100 * self.utilization)}% of {number(self.peak_flops / 1e12, 4)} TFLOP/s"
+            f"The budget assumes {number(self.gpus, 6)} × {self.gpu or 'GPU'} for {time}, at "
+            f"{number(100 * self.utilization)}% of {number(self.peak_flops / 1e12, 4)} TFLOP/s "
+            f"({option('utilization')})."
         )
 
 

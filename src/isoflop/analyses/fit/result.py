@@ -16,14 +16,13 @@ from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.launching import recipe
 from isoflop.analyses.hparams.result import Hparams
-from isoflop.analyses.predict.answers import answer
+from isoflop.analyses.predict.answers import answer, with_serving
 from isoflop.analyses.predict.cautions import departure
 from isoflop.analyses.predict.conditions import law_for
 from isoflop.analyses.predict.frames import forecasts, is_frame
 from isoflop.analyses.predict.question import Amount, Amounts, Question, questions
-from isoflop.analyses.predict.result import Prediction, Serving
+from isoflop.analyses.predict.result import Prediction
 from isoflop.analyses.predict.schedule import bearing, completed, counted, scheduled
-from isoflop.analyses.predict.serving import choices, size_to_serve
 from isoflop.analyses.scores.metric import Metric, about, picked
 from isoflop.laws.estimate import LEVEL, Estimate, at_level
 from isoflop.laws.porian.cost import Accuracy
@@ -220,29 +219,8 @@ class Fit(Answer):
         if level != LEVEL:
             forecast = at_level(forecast, level)
         rows = tuple((m.name, m.text(forecast.metrics[m.name])) for m in self.metrics)
-        return self._for_serving(replace(forecast, metric_rows=rows), question)
-
-    def _for_serving(self, best: Prediction, question: Question) -> Prediction:
-        if not (same_loss := best.inference):
-            return best
-        law, served = law_for(self.forecaster, question), same_loss.inference_tokens
-        if question.loss:
-            flops, size = same_loss.training_flops.value, same_loss.params.value
-        else:
-            flops = best.flops.value
-            size = size_to_serve(law, flops, best.params.value, served)
-        free: dict[str, Any] = dict.fromkeys(("loss", "tokens", "inference_tokens"))
-        advised = self._answer(replace(question, flops=flops, params=size, **free), best.level)
-        first, second = ((m.params.value, m.tokens.value) for m in (best, advised))
-        offered = choices(law, first, second, served)
-        said = {finding.code for finding in advised.findings}
-        return replace(
-            best,
-            serving=Serving(advised, tuple(at_level(choice, best.level) for choice in offered)),
-            findings=by_severity(
-                [*(f for f in best.findings if f.code not in said), *advised.findings]
-            ),
-        )
+        ask = partial(self._answer, level=level)
+        return with_serving(replace(forecast, metric_rows=rows), self.forecaster, question, ask)
 
     def _forecast(self, question: Question) -> Prediction:
         shape_of = partial(

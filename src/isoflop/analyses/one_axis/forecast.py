@@ -36,7 +36,6 @@ class AxisPrediction(Prediction):
             (axis.unit, getattr(self, axis.name).text(axis.style)),
             ("loss", f"{self.loss.text()} {in_words(self.loss_unit)}"),
             *([("perplexity", self.perplexity.text(number))] if self.perplexity else ()),
-            *([("hardware", str(self.hardware))] if self.hardware else ()),
         ]
 
     def headline(self) -> str:
@@ -47,7 +46,7 @@ class AxisPrediction(Prediction):
         times = self.extrapolation
         side = f"{distance(times)} {'above' if times > 1 else 'below'}"
         place = "among" if number(times, 2) == "1" else side
-        return f"{brackets(self.level)} This lies {place} the runs."
+        return f"{brackets(self.level)} This lies {place} the runs. {self.hardware or ''}".strip()
 
     def answer(self) -> str:
         return f"{wrap(self.headline())}\n{columns(self.rows())}\n\n{wrap(self.trust())}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from isoflop.accounting.family import SuggestedShape
 from isoflop.analyses.predict.cautions import cautions
 from isoflop.analyses.predict.conditions import explained, law_for
 from isoflop.analyses.predict.question import Question
-from isoflop.analyses.predict.result import Prediction
-from isoflop.analyses.predict.serving import for_inference
+from isoflop.analyses.predict.result import Prediction, Serving
+from isoflop.analyses.predict.serving import choices, for_inference, size_to_serve
 from isoflop.laws.engine.search import root
-from isoflop.laws.estimate import Estimate, Floats
+from isoflop.laws.estimate import Estimate, Floats, at_level
 from isoflop.laws.flops import LOG_LIMITS
 from isoflop.laws.scaling import ScalingLaw
 from isoflop.messages.errors import InputError
+from isoflop.messages.findings import by_severity
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count
 
@@ -51,6 +52,32 @@ def answer(
         loss = free.loss_of(**asked) if question.is_constrained else free.best_loss(**asked)
         return replace(forecast, unlimited_loss=Estimate.of_draws(loss))
     return forecast
+
+
+def with_serving(
+    best: Prediction, law: ScalingLaw, question: Question, ask: Callable[[Question], Prediction]
+) -> Prediction:
+    """With the model to serve, if there are tokens to serve. `ask` gives its whole forecast."""
+    if not (same_loss := best.inference):
+        return best
+    law, served = law_for(law, question), same_loss.inference_tokens
+    if question.loss:
+        flops, size = same_loss.training_flops.value, same_loss.params.value
+    else:
+        flops = best.flops.value
+        size = size_to_serve(law, flops, best.params.value, served)
+    free: dict[str, Any] = dict.fromkeys(("loss", "tokens", "inference_tokens"))
+    advised = ask(replace(question, flops=flops, params=size, **free))
+    first, second = ((m.params.value, m.tokens.value) for m in (best, advised))
+    offered = choices(law, first, second, served)
+    said = {finding.code for finding in advised.findings}
+    return replace(
+        best,
+        serving=Serving(advised, tuple(at_level(choice, best.level) for choice in offered)),
+        findings=by_severity(
+            [*(f for f in best.findings if f.code not in said), *advised.findings]
+        ),
+    )
 
 
 def _answer(

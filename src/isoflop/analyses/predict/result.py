@@ -160,7 +160,11 @@ class Prediction(Answer):
         parts += [f"To launch it:\n{columns(model.recipe.rows())}"] if model.recipe else []
         parts += [f"Its metrics:\n{columns(model.metric_rows)}"] if model.metrics else []
         parts += self._choice() if self.serving else []
-        trust = [model.trust(), model.recipe.note() if model.recipe else ""]
+        trust = [
+            model.trust(),
+            str(self.hardware or ""),
+            model.recipe.note() if model.recipe else "",
+        ]
         return "\n\n".join(filter(None, [*parts, wrap(" ".join(filter(None, trust)))]))
 
     def _plan(self) -> list[tuple[str, str]]:
@@ -180,7 +184,7 @@ class Prediction(Answer):
         else:
             low, high = (number(size / self.params.value, 2) for size in self.near_optimal_params)
             rows.append(("sizes wasting under 5%", f"{low} to {high} times the best"))
-        return rows + ([("hardware", str(self.hardware))] if self.hardware else [])
+        return rows
 
     @property
     def _keeps_loss(self) -> bool:
