@@ -58,6 +58,9 @@ def test_one_axis_gives_a_law_and_nothing_of_the_others(axis, cli, tmp_path):
     words = f"{law} {forecast} {test}"
     assert ("FLOPs" in words, "parameters" in words) == (axis == "flops", axis == "params")
     assert "one-axis" in {finding.code for finding in isoflop.audit(runs).findings}
+    assert all(len(result.to_frame()) for result in (law, forecast, test))
+    with pytest.raises(isoflop.InputError, match="figures need size and tokens"):
+        isoflop.plot(law, "loss-law")
     assert cli("report", runs, "--out", tmp_path / "page.html").refuses("give only", "isoflop fit")
 
 

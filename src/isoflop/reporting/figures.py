@@ -11,9 +11,12 @@ from isoflop.analyses.backtest import Backtest
 from isoflop.analyses.compare.result import Comparison
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.hparams.result import Hparams
+from isoflop.analyses.one_axis.backtest import AxisBacktest
+from isoflop.analyses.one_axis.result import AxisFit
 from isoflop.analyses.watch.result import Watch
 from isoflop.messages.errors import InputError, did_you_mean
 from isoflop.messages.keywords import checked
+from isoflop.points.axis import AXES
 from isoflop.points.noise import Noise
 from isoflop.reporting import comparisons, diagnostics, plots, schedules, sweeps, watching
 from isoflop.reporting.reach import own_ratio
@@ -171,6 +174,11 @@ def plot(source: Source, figure: str = "isoflop-curves", ax: Axes | None = None)
     `source` is a fit. `training-curves` takes a run table, `backtest` a backtest, and the sweep and
     noise figures also take the results of `hparams` and `noise`.
     """
+    if isinstance(source, AxisFit | AxisBacktest):
+        raise InputError(
+            f"{AXES[source.axis].lack()}, and the figures need size and tokens. Draw the fit's "
+            "`residuals()`, or a result's `to_frame()`."
+        )
     if isinstance(source, Watch) and figure == "isoflop-curves":
         figure = "watch"
     if comparisons.with_speedups(source) and figure == "isoflop-curves":
