@@ -1,12 +1,22 @@
-"""How well the terms forecast: python benchmarks/terms.py DATA"""
+"""How well the terms forecast: python benchmarks/terms.py [DATA]
+
+Without DATA, only simulated studies are tried, and the fit is timed.
+"""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import best_seconds
 
 import isoflop
+from isoflop.laws.priors import LEARNED
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from simulation import TERMS, study_with
+
+STUDIES = 200
 
 
 def marks(shown, hidden, column):
@@ -42,5 +52,26 @@ def public(data):
     yield "experts, from the prior", marks(shown[own.columns], hidden, "total_params")
 
 
-if __name__ == "__main__":
-    print(pd.DataFrame(dict(public(Path(sys.argv[1])))).T.round(4).to_string())
+def simulated(terms):
+    """With an exact truth, and with one that strays beyond the runs as a usual real study does."""
+    rng, rows = np.random.default_rng(0), []
+    for seed in range(STUDIES):
+        truth, runs, asked = study_with(terms, seed)
+        forecast, loss = isoflop.predict(runs, **asked), truth.loss(**asked)
+        stray = LEARNED.loss_drift * np.sqrt(np.log(forecast.extrapolation)) * rng.standard_t(3)
+        held = forecast.loss.covers(loss), forecast.loss.covers(loss * np.exp(stray))
+        rows.append((*held, abs(forecast.loss.value / loss - 1)))
+    return dict(
+        zip(("held", "held_if_it_strays", "mean_error"), np.mean(rows, axis=0), strict=True)
+    )
+
+
+def show(rows):
+    print(pd.DataFrame(dict(rows)).T.round(4).to_string(), flush=True)
+
+
+if sys.argv[1:]:
+    show(public(Path(sys.argv[1])))
+show((" and ".join(terms), simulated(terms)) for terms in [*([term] for term in TERMS), [*TERMS]])
+large = study_with(TERMS, 0, runs=300)[1]
+print(f"A fit of 300 runs with all terms: {best_seconds(lambda: isoflop.fit(large), 5):.2f} s")

@@ -204,3 +204,55 @@ def scattered_runs(count=60, truth=TRUTH, noise=0.003, seed=0):
     tokens = params * 10 ** rng.uniform(0.3, 2.3, count)
     loss = truth.loss(params, tokens) * np.exp(noise * rng.normal(size=count))
     return pd.DataFrame({"params": params, "tokens": tokens, "loss": loss})
+
+
+TERMS = {"repeats": "unique_tokens", "experts": "total_params", "schedule": "schedule"}
+
+
+@dataclass(frozen=True)
+class TermTruth:
+    """A surface with terms, whose forms are on purpose not quite the forecaster's."""
+
+    base: Truth = TRUTH
+    lasting: float = 15.0
+    harm: float = 0.02
+    gain: float = 0.55
+    gap: float = 0.12
+
+    def loss(self, params, tokens, unique_tokens=np.inf, total_params=0, schedule="cooldown"):
+        unique = np.minimum(unique_tokens, tokens)
+        repeats = tokens / unique - 1
+        fresh = unique * (1 + self.lasting * (1 - np.exp(-repeats / self.lasting)))
+        sparsity = np.log(np.maximum(total_params / params, 1))
+        size = params * np.exp(self.gain * sparsity / (1 + sparsity / 20))
+        harm = self.harm * (repeats / 20) ** 1.5 * params / unique
+        return self.base.loss(size, fresh) * (1 + harm) + self.gap * (
+            np.asarray(schedule) == "constant"
+        )
+
+
+def models_with(terms, params, rng):
+    """Each term is off in a third of them."""
+    count = len(params)
+    models = pd.DataFrame(
+        {"params": params.round(), "tokens": params * 10 ** rng.uniform(1, 2, count)}
+    )
+    on = rng.random((3, count)) < 2 / 3
+    columns = {
+        "unique_tokens": models.tokens / np.where(on[0], 2 ** rng.uniform(0, 5, count), 1),
+        "total_params": models.params * np.where(on[1], 2 ** rng.integers(1, 6, count), 1),
+        "schedule": np.where(on[2], "constant", "cooldown"),
+    }
+    return models.assign(**{TERMS[term]: columns[TERMS[term]] for term in terms})
+
+
+def study_with(terms, seed, runs=40):
+    """A random truth, runs of 30M to 600M parameters, and a model of 1.5B to 6B to ask about."""
+    rng = np.random.default_rng([seed, 20])
+    scales = np.exp(rng.normal(0, [0.5, 0.7, 0.2, 0.4]))
+    truth = TermTruth(random_truth(rng), *(scales * [15, 0.02, 0.55, 0.12]))
+    study = models_with(terms, 10 ** rng.uniform(7.5, 8.8, runs), rng)
+    noise = rng.choice([0.001, 0.002, 0.004])
+    study["loss"] = truth.loss(**study) * np.exp(rng.normal(0, noise, runs))
+    (asked,) = models_with(terms, 1.5e9 * 4 ** rng.random(1), rng).to_dict("records")
+    return truth, study, asked

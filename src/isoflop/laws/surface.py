@@ -126,10 +126,11 @@ class SurfaceLaw(ScalingLaw):
         return [term.name for term in TERMS if term in self.terms]
 
     def _with(self, columns: Mapping[str, Any]) -> "SurfaceLaw":
-        own, given = PLAIN | self.given, self.given | dict(columns)
-        differs = {name for name in columns if np.any(given[name] != own[name])}
-        if not differs or not self.is_coupled:
+        own, given = self.own or PLAIN | self.given, self.given | dict(columns)
+        now = PLAIN | self.given
+        if all(np.all(given[name] == now[name]) for name in columns) or not self.is_coupled:
             return self
+        differs = {name for name in PLAIN if np.any(given.get(name, own[name]) != own[name])}
         assumed = tuple(t for t in TERMS if t not in self.terms and differs & t.columns.keys())
         draws = dict(self.term_draws)
         for term in assumed:
@@ -208,4 +209,4 @@ class SurfaceLaw(ScalingLaw):
 @lru_cache(maxsize=16)
 def _under(law: SurfaceLaw, **columns: float) -> SurfaceLaw:
     """It is kept with what it has worked out, since a page asks hundreds of like questions."""
-    return law._with(law.shared | columns)
+    return law._with(columns if law.own else law.shared | columns)

@@ -18,7 +18,7 @@ from isoflop.messages.errors import InputError, did_you_mean
 from isoflop.messages.keywords import checked
 from isoflop.points.axis import AXES
 from isoflop.points.noise import Noise
-from isoflop.reporting import comparisons, diagnostics, plots, schedules, sweeps, watching
+from isoflop.reporting import comparisons, diagnostics, plots, schedules, sweeps, terms, watching
 from isoflop.reporting.reach import own_ratio
 from isoflop.reporting.scores import CAPTION, scores
 from isoflop.reporting.style import PANEL_INCHES, panels, styled
@@ -53,7 +53,7 @@ def _seeds(source: Source) -> Source | None:
 
 
 def _has_surface(fit: Fit) -> bool:
-    return bool(fit.runs and fit.law.surface and not own_ratio(fit))
+    return bool(fit.runs and fit.law.surface and not (own_ratio(fit) or fit.law.fitted_terms))
 
 
 def _logs(source: Source) -> RunTable | None:
@@ -90,6 +90,8 @@ PLOTS = {
         plots.optimal_params,
         _fit(),
     ),
+    "repeats": Plot("Repeated data", terms.CAPTION, terms.repeats, _fit(terms.has_repeats)),
+    "experts": Plot("Experts", terms.CAPTION, terms.experts, _fit(terms.has_experts)),
     "residuals": Plot(
         "Residuals",
         "How far each run lies from the fit; those off the scale stand at its edge. A trend among "

@@ -33,7 +33,7 @@ from isoflop.storage.files import replacing
 
 # The group that the answer is for gets every figure, of which all but the main ones are folded.
 _FOR_EVERY_GROUP = (
-    *("loss-law", "isoflop-curves", "loss-surface", "scores"),
+    *("loss-law", "isoflop-curves", "loss-surface", "repeats", "experts", "scores"),
     *("residuals", "backtest-loss", "backtest"),
 )
 _MAIN = (*_FOR_EVERY_GROUP, "params", "schedules")

@@ -80,18 +80,19 @@ def loss_surface(axes: Axes, fit: Fit) -> None:
 
 def _optimal(axes: Axes, fit: Fit, label: str, of_size: Callable[[float, float], float]) -> None:
     """`of_size` gives the quantity from the product of size and tokens, and the size."""
-    law, used, budgets = fit.forecaster, fit.used_optima, np.concatenate(marks.budgets(fit))
+    law, used, budgets = fit.forecaster.under(), fit.used_optima, np.concatenate(marks.budgets(fit))
 
     def of(law: ScalingLaw, flops: float, size: float) -> float:
         return of_size(size * law.cost.tokens(flops, size), size)
 
     def at(flops: float) -> Estimate:
+        flops = min(flops, law.most_useful_flops)
         return Estimate.of_log_draws(law.log_best_sizes(flops)).map(partial(of, law, flops))
 
     def place(run: ShownRun) -> tuple[float, float]:
         return run.flops, of_size(run.params * run.tokens, run.params)
 
-    marks.forecast(axes, fit, at, label=f"Forecast, a = {law.exponent.value:.3f}")
+    marks.forecast(axes, fit, at, label=f"Forecast, a = {fit.forecaster.exponent.value:.3f}")
     if law.is_coupled and not fit.law.is_coupled:
         sizes = [of(fit.law, c, fit.law.best_size(c)) for c in budgets]
         through = f"Through the optima, {fit.exponent.value:.3f}"
@@ -128,9 +129,10 @@ def tokens_per_param(axes: Axes, fit: Fit) -> None:
 
 
 def loss_at(fit: Fit, ratio: float | None, flops: float) -> Estimate:
-    law = fit.forecaster
-    model = advised_model(fit, flops, ratio)
-    return Estimate.of_draws(law.loss_of(*model) if ratio else law.best_loss(flops))
+    law = fit.forecaster.under()
+    if ratio:
+        return Estimate.of_draws(law.loss_of(*advised_model(fit, flops, ratio)))
+    return Estimate.of_draws(law.best_loss(min(flops, law.most_useful_flops)))
 
 
 def loss_law(axes: Axes, fit: Fit) -> None:

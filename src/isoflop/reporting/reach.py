@@ -21,6 +21,7 @@ def measured_optima(fit: Fit) -> list[Optimum]:
 
 
 def advised_model(fit: Fit, flops: float, ratio: float | None) -> tuple[float, float]:
-    law = fit.forecaster
+    law = fit.forecaster.under()
+    flops = flops if ratio else min(flops, law.most_useful_flops)
     size = law.cost.params(flops, ratio) if ratio else law.best_size(flops)
     return size, law.cost.tokens(flops, size)

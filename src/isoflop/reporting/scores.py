@@ -35,7 +35,7 @@ def _draw(axes: Axes, fit: Fit, metric: Metric, colour: str) -> None:
     unit, ratio = 100 / metric.full_marks if metric.is_score else 1, own_ratio(fit)
 
     def at(flops: float) -> Estimate:
-        estimate = metric.at(fit.forecaster, *advised_model(fit, flops, ratio))
+        estimate = metric.at(fit.forecaster.under(), *advised_model(fit, flops, ratio))
         return estimate.map(lambda value: unit * value)
 
     axes.plot(metric.flops, unit * np.array(metric.values), "o", color=colour, markersize=2.5)

@@ -58,7 +58,7 @@ def explained(forecast: Prediction, law: ScalingLaw, question: Question) -> Pred
     if sparsity > 1 or "experts" in law.amounts:
         total = float(f"{total:.12g}")
         changes["total_params"] = forecast.params.map(lambda size: min(size * sparsity, total))
-    findings = (*_assumed(forecast, law), *_unspent(forecast, question))
+    findings = (*_unspent(forecast, question), *_assumed(forecast, law))
     return replace(forecast, **changes, findings=(*findings, *forecast.findings))
 
 
@@ -112,6 +112,6 @@ def _from_the_prior(term: TableTerm, amount: float, law: SurfaceLaw) -> Finding:
         "warning",
         f"No run has {what}, so what that does to the loss comes from other studies.",
         "The intervals are wider for it.",
-        f"To measure it, train {test}.",
+        f"To measure the effect of {what}, train {test}.",
         {"amount": amount},
     )
