@@ -180,8 +180,9 @@ def test_a_dictated_batch_moves_the_rate_as_in_public_sweeps(plain):
     assert small.recipe.lr.low < small.recipe.lr.value < usual.lr.value / 2
     assert small.recipe.steps == pytest.approx(4 * usual.steps, rel=1e-3)
     assert ["batch-too-large" in found(forecast) for forecast in (small, large)] == [False, True]
-    with pytest.raises(isoflop.InputError, match="whole run"):
-        plain.predict(**model, batch_tokens="1T")
+    for batch in (0.5, "1T"):
+        with pytest.raises(isoflop.InputError, match="whole run"):
+            plain.predict(**model, batch_tokens=batch)
 
 
 def test_a_dictated_batch_moves_the_rate_as_the_sweep_shows():

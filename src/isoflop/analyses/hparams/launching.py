@@ -71,9 +71,10 @@ def recipe(
     largest: Mapping[str, float] | None = None,
 ) -> Recipe:
     """With `batch_tokens`, for that batch. `largest` comes from `largest_settings`."""
-    if batch_tokens and batch_tokens > tokens:
+    if batch_tokens and not 1 <= batch_tokens <= tokens:
         raise OptionError(
-            f"{option('batch_tokens')} is above the {count(tokens)} tokens of the whole run."
+            f"{option('batch_tokens')} must lie between 1 and the {count(tokens)} tokens of the "
+            "whole run. Write it like 4M."
         )
     return _Planner(laws, largest or {}, params, tokens).recipe(batch_tokens)
 
