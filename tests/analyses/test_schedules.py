@@ -158,10 +158,20 @@ def rates_of(runs):
 def test_rates_outlast_rows_without_a_loss_in_any_order_and_under_one_name():
     runs = study([1e8], ["cosine", "drop"], 1000)
     namesakes = runs.assign(dataset=runs["run"], run="same")
-    for form in (runs.sample(frac=1, random_state=0), namesakes, [runs[:100], runs[100:]]):
+    shuffled, by_tokens = runs.sample(frac=1, random_state=0), runs.drop(columns="step")
+    for form in (shuffled, namesakes, by_tokens, [runs[:100], runs[100:]]):
         for found, kind in zip(rates_of(form).values(), ("cosine", "drop"), strict=True):
             assert found.at(runs["tokens"][:100]) == pytest.approx(rate(kind, 1000)[9::10])
     assert isoflop.read(runs).frame["lr"].to_numpy() == pytest.approx(PEAK, rel=0.01)
+
+
+def test_the_peak_rates_of_several_lengths_are_no_logged_rate():
+    lengths = {
+        "tokens": [1e9, 2e9, 4e9, 8e9],
+        "lr": [4e-3, 3e-3, 2e-3, 1e-3],
+        "loss": [4, 3.8, 3.6, 3.5],
+    }
+    assert rates_of(pd.DataFrame({"run": "100M", "params": 1e8, **lengths})) == {}
 
 
 def test_a_branch_that_logs_only_its_cooldown_has_its_trunks_past():

@@ -63,7 +63,10 @@ class Schedule:
             )
         # Schedulers give a factor of the peak, and no language model trains at a rate of 1.
         lr = table.lr * (peak if abs(table.peak - 1) < 0.01 else 1)
-        return Rates(table.tokens * max(tokens / table.length, 1), lr).until(tokens)
+        rates = Rates(table.tokens * max(tokens / table.length, 1), lr).until(tokens)
+        if not rates.peak > 0:
+            raise OptionError(f"{self.name} has no rate above 0 up to {count(tokens)} tokens.")
+        return rates
 
 
 def read_schedule(source: ScheduleSource) -> Schedule:

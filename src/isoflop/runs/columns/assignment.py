@@ -13,7 +13,7 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.runs.columns.loss_choice import choose_losses
-from isoflop.runs.columns.rate_records import rate_records
+from isoflop.runs.columns.rate_records import is_log_by_tokens, rate_records
 from isoflop.runs.columns.recognition import recognise
 from isoflop.runs.readers.log import Log
 from isoflop.runs.readers.study_layout import set_columns, set_label
@@ -186,7 +186,7 @@ def _with_losses(
             part["loss_unit"] = constant(units.get(name, NATS), len(part))
         empty = is_empty(log.frame[name], values)
         if empty.any() and not empty.all() and LEFT_OUT not in frame:
-            if is_sparse or ("step" in frame and empty.mean() > 0.2):
+            if is_sparse or (empty.mean() > 0.2 and ("step" in frame or is_log_by_tokens(frame))):
                 part = part[~empty | _after_the_last_loss(frame, log, empty)]
             elif "step" in frame:
                 part = part[~_closing_records(frame, empty)]

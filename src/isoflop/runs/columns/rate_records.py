@@ -6,9 +6,20 @@ import pandas as pd
 from isoflop.runs.table import codes
 from isoflop.runs.vocabulary.roles import matches
 
+_LOG_ROWS = 16
+
 
 def is_rate(frame: pd.DataFrame, name: str) -> bool:
     return frame[name].dtype.kind == "f" and any(role == "lr" for role, _ in matches(name))
+
+
+def is_log_by_tokens(frame: pd.DataFrame) -> bool:
+    """Without steps, only many rows a run tell a logged rate from the peaks of several lengths."""
+    if not {"run", "tokens", "lr"} <= set(frame.columns) or "step" in frame or frame.empty:
+        return False
+    return bool(
+        np.median(np.unique(codes(frame, ["run", "params"]), return_counts=True)[1]) >= _LOG_ROWS
+    )
 
 
 def rate_records(every: pd.DataFrame, kept: pd.DataFrame) -> pd.DataFrame | None:
@@ -16,13 +27,16 @@ def rate_records(every: pd.DataFrame, kept: pd.DataFrame) -> pd.DataFrame | None
 
     Runs get their names later, so a record is tied to the next row that has a loss.
     """
-    clock = next((role for role in ("step", "tokens") if role in every), None)
+    clock = "step" if "step" in every else "tokens"
     changes = {
         name: np.count_nonzero(np.diff(every[name].dropna().to_numpy()))
         for name in every.columns
         if is_rate(every, name)
     }
-    if not clock or not any(changes.values()) or not every.index.is_unique:
+    if clock not in every or not any(changes.values()) or not every.index.is_unique:
+        return None
+    # Runs that have no names yet get them only if they have that many rows.
+    if clock == "tokens" and "run" in every and not is_log_by_tokens(every):
         return None
     rate, time = every[max(changes, key=changes.__getitem__)].to_numpy(), every[clock].to_numpy()
     row, known = np.full(len(every), np.nan), (rate >= 0) & (time >= 0)

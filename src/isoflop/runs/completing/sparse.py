@@ -8,7 +8,7 @@ import pandas as pd
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned
-from isoflop.runs.columns.rate_records import is_rate
+from isoflop.runs.columns.rate_records import is_log_by_tokens, is_rate
 from isoflop.runs.table import Origin, codes
 
 _CONSTANTS = (
@@ -25,6 +25,8 @@ _SAMPLE_ROWS = 100_000
 
 def fill_along_runs(part: Assigned) -> None:
     frame = part.frame
+    if is_log_by_tokens(frame):
+        _read_rates(part, ["lr"], _in_order_of_steps(frame, "tokens"), "tokens")
     if "run" not in frame or "step" not in frame or frame.empty:
         return
     _set_aside_rates(part)
@@ -59,9 +61,11 @@ def _fill_gaps(frame: pd.DataFrame, role: str, runs: list[np.ndarray]) -> None:
     frame[role] = values
 
 
-def _read_rates(part: Assigned, names: list[str], runs: list[np.ndarray]) -> None:
+def _read_rates(
+    part: Assigned, names: list[str], runs: list[np.ndarray], clock: str = "step"
+) -> None:
     """A logged rate gives its run's peak rate, and tells whether the schedule decays."""
-    frame, step = part.frame, part.frame["step"].to_numpy()
+    frame, step = part.frame, part.frame[clock].to_numpy()
     decays = np.full(len(frame), -1, np.int8)
     for name in names:
         rate, held, is_logged = frame[name].to_numpy(copy=True), np.zeros(len(frame), bool), False
@@ -131,9 +135,9 @@ def sum_batches(part: Assigned) -> None:
     part.origins["tokens"] = [Origin("step×batch_tokens", "formula", ("step", "batch_tokens"))]
 
 
-def _in_order_of_steps(frame: pd.DataFrame) -> list[np.ndarray]:
+def _in_order_of_steps(frame: pd.DataFrame, clock: str = "step") -> list[np.ndarray]:
     """The rows of each run."""
-    step = frame["step"].to_numpy()
+    step = frame[clock].to_numpy()
     return [
         rows[np.argsort(step[rows], kind="stable")]
         for rows in frame.groupby("run", observed=True).indices.values()
