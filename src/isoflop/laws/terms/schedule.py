@@ -11,6 +11,7 @@ from isoflop.runs.rows.left_out import FIXED_SCHEDULES
 
 _UNDECAYED = [name for name in FIXED_SCHEDULES if name != "cooldown"]
 _LOG_PRODUCT = np.log(1e19)  # the N · D about which the gap stops growing
+_SMALLEST = np.log(2e17) - _LOG_PRODUCT  # no source shows that it shrinks below this
 
 
 def _read(runs: pd.DataFrame) -> Values:
@@ -20,8 +21,8 @@ def _read(runs: pd.DataFrame) -> Values:
 
 def _effect(theta: Values, run: Values) -> Effect:
     scale = np.clip(run["log_params"] + run["log_tokens"] - _LOG_PRODUCT, -15, 15)
-    # Short runs lose to a decay in steps much of what they gain in noise.
-    slopes = theta["gap_by_scale"] * scale - theta["gap_when_small"] * np.log1p(np.exp(-scale))
+    small = np.log1p(np.exp(-np.maximum(scale, _SMALLEST)))
+    slopes = theta["gap_by_scale"] * scale - theta["gap_when_small"] * small
     return Effect(penalty=run["last_rate"] * np.exp(theta["gap"] + slopes))
 
 
