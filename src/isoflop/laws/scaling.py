@@ -100,18 +100,28 @@ class ScalingLaw(ABC):
         """The estimate without its draws, which is quicker to search."""
         return _first_draw(self) if len(self.floor) > 1 else self
 
-    def frontier(self, log_flops: Floats) -> Frontier:
+    def frontier(self, log_flops: Floats, aside: Floats | float = 0.0) -> Frontier:
+        """The search starts this far `aside` of the size that would be best without terms."""
+
         def excess(log_params: Floats) -> Floats:
             return self.log_excess(log_params, self.cost.log_tokens(log_flops, log_params))
 
-        best = lowest(excess, self._near_the_best(log_flops), *LOG_LIMITS)
+        best = lowest(excess, self._near_the_best(log_flops) + aside, *LOG_LIMITS)
         return Frontier(best, excess(best))
 
     def log_flops_for(self, log_excess: Floats, near: float) -> Floats:
         """The least compute that reaches a loss. The search starts `near` a budget."""
         start = np.full_like(log_excess, np.log(near))
         most = min(np.log(self.most_useful_flops), LOG_LIMITS[1])
-        found = root(lambda x: log_excess - self.frontier(x).log_excess, start, LOG_LIMITS[0], most)
+        aside: Floats | float = 0.0
+
+        def gain(log_flops: Floats) -> Floats:
+            nonlocal aside
+            sizes, excess = self.frontier(log_flops, aside)
+            aside = sizes - self._near_the_best(log_flops)
+            return log_excess - excess
+
+        found = root(gain, start, LOG_LIMITS[0], most)
         return np.where(found < most, found, LOG_LIMITS[1])
 
     def paired(self, draws: Floats) -> Floats:

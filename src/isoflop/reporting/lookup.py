@@ -109,10 +109,12 @@ def _answer(fit: Fit, forecast: Prediction) -> Answer:
         "tokens per parameter": Quantity(forecast.tokens_per_param, "number"),
         "loss": Quantity(forecast.loss, "decimals3", in_words(forecast.loss_unit)),
     }
+    if (total := forecast.total_params) and total.value > forecast.params.value:
+        quantities["with all experts"] = Quantity(total, "amount")
     if forecast.perplexity:
         quantities["perplexity"] = Quantity(forecast.perplexity, "decimals2")
     departs = any(finding.code == "departs-from-law" for finding in forecast.findings)
-    words = {"departs": "departs" if departs else ""}
+    words = {"departs": "departs" if departs else "", "limits": _limits(forecast)}
     if advice := forecast.hparams:
         warmup = advice.warmup_tokens
         for name, estimate, style, unit in (
@@ -136,6 +138,19 @@ def _answer(fit: Fit, forecast: Prediction) -> Answer:
         for metric in fit.metrics
     }
     return Answer(quantities, scores, words)
+
+
+def _limits(forecast: Prediction) -> str:
+    """Without a number that changes with the budget, since the table holds each wording once."""
+    if not (forecast.unique_tokens and forecast.epochs and forecast.epochs.value > 1):
+        return ""
+    codes = {finding.code for finding in forecast.findings}
+    said = f"This model repeats the table's corpus of {units.count(forecast.unique_tokens)} tokens"
+    if "repeats-assumed" in codes:
+        said += ", more often than any run did, so what that costs comes from other studies"
+    if "compute-buys-nothing" in codes:
+        said += f". It spends only {units.scientific(forecast.flops.value)} FLOPs: more buys nothing"
+    return f"{said}."
 
 
 def reach(fit: Fit, flops: float) -> tuple[str, str]:

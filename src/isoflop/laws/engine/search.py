@@ -14,7 +14,9 @@ from isoflop.laws.estimate import Floats
 Function = Callable[[Floats], Floats]
 Limit = Floats | float
 
-_STEP, _TOLERANCE, _MOST_STEPS = 1e-3, 1e-6, 100
+_STEP, _MOST_STEPS = 1e-3, 100
+# The estimate is found closely. Of its draws a few may go on moving, as at a kink, by a hair.
+_TOLERANCE, _OF_DRAWS, _STRAGGLERS = 1e-6, 1e-3, 0.005
 
 
 def root(rising: Function, start: Floats, low: Limit, high: Limit) -> Floats:
@@ -54,6 +56,9 @@ def _newton(
             np.where(is_sound, newton, np.where(np.isnan(middle), x, middle)), low, high
         )
         x, stride = moved, np.abs(moved - x)
-        if np.max(stride) < _TOLERANCE:
+        if (
+            np.max(np.atleast_1d(stride)[..., 0]) < _TOLERANCE
+            and np.mean(stride > _OF_DRAWS) <= _STRAGGLERS
+        ):
             break
     return x

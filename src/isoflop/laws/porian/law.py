@@ -48,7 +48,7 @@ class MinimaLaw(ScalingLaw):
         sizes = self.sizes
         return self.paired(sizes.level) + self.paired(sizes.slope) * (log_flops - sizes.centre)
 
-    def frontier(self, log_flops: Floats) -> Frontier:
+    def frontier(self, log_flops: Floats, aside: Floats | float = 0.0) -> Frontier:
         return Frontier(self._near_the_best(log_flops), self.losses.excess.at_log(log_flops))
 
     def log_best_sizes(self, flops: float) -> Floats:
