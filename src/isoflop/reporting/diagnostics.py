@@ -22,7 +22,7 @@ NEAR_BEST = 2
 LEAST_RESIDUAL = 0.005
 
 
-def _percent_axis(axes: Axes, label: str) -> None:
+def percent_axis(axes: Axes, label: str) -> None:
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda share, _: f"{round(100 * share, 6):+g}%" if abs(share) > 1e-9 else "0")
     )
@@ -52,7 +52,7 @@ def residuals(axes: Axes, fit: Fit) -> None:
     marks.dots(axes, far, place, label="Other run", color=marks.RUN_COLOUR, ms=3, clip_on=False)
     axes.set_ylim(low, high)
     log_axis(axes.xaxis, marks.COMPUTE, scientific)
-    _percent_axis(axes, "Measured loss against the fit")
+    percent_axis(axes, "Measured loss against the fit")
     marks.crosses(axes, fit, place)
     key(axes)
 
@@ -85,7 +85,7 @@ def backtest_loss(axes: Axes, test: Backtest) -> None:
         )
         tests.append((f, f.loss.map(lambda loss, f=f: loss / f.measured_loss - 1), 0.0, words))  # type: ignore[misc]
     _tested(axes, tests)
-    _percent_axis(axes, "Forecast against measured loss")
+    percent_axis(axes, "Forecast against measured loss")
 
 
 def backtest(axes: Axes, test: Backtest) -> None:

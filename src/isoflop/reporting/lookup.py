@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.predict.question import Question
 from isoflop.analyses.predict.result import Prediction
-from isoflop.laws.estimate import Estimate
+from isoflop.laws.estimate import LEVEL, Estimate
 from isoflop.messages import units
 from isoflop.reporting.reach import own_ratio
 from isoflop.runs.vocabulary.loss_units import in_words
@@ -99,7 +100,14 @@ def answers(fit: Fit) -> Callable[[float], Answer]:
     fit = replace(fit, family=None, largest_shape=replace(fit.largest_shape, heads=2**14))
     if fit.hparams:  # the style rounds, and a table would need a row for every whole batch
         fit = replace(fit, hparams=replace(fit.hparams, whole_batches=False))
-    return cache(lambda flops: _answer(fit, fit.predict(flops, tokens_per_param=ratio)))
+    most = math.inf if ratio else 1.01 * fit.forecaster.under().most_useful_flops
+
+    @cache
+    def at(flops: float) -> Answer:
+        question = Question(flops, tokens_per_param=ratio, with_overhead=False)
+        return _answer(fit, fit._answer(question, LEVEL))
+
+    return lambda flops: at(min(flops, most))
 
 
 def _answer(fit: Fit, forecast: Prediction) -> Answer:
@@ -149,7 +157,9 @@ def _limits(forecast: Prediction) -> str:
     if "repeats-assumed" in codes:
         said += ", more often than any run did, so what that costs comes from other studies"
     if "compute-buys-nothing" in codes:
-        said += f". It spends only {units.scientific(forecast.flops.value)} FLOPs: more buys nothing"
+        said += (
+            f". It spends only {units.scientific(forecast.flops.value)} FLOPs: more buys nothing"
+        )
     return f"{said}."
 
 

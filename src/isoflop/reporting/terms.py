@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from isoflop.analyses.fit.result import Fit
 from isoflop.analyses.fit.shown import ShownRun, as_frame
@@ -15,6 +14,7 @@ from isoflop.laws.terms.repeats import REPEATS
 from isoflop.laws.terms.term import TableTerm
 from isoflop.messages.units import count, number
 from isoflop.reporting import marks
+from isoflop.reporting.diagnostics import percent_axis
 from isoflop.reporting.style import GREY, key, log_axis, shades
 
 CAPTION = (
@@ -37,19 +37,33 @@ def has_experts(fit: Fit) -> bool:
 
 
 def repeats(axes: Axes, fit: Fit) -> None:
-    _draw(axes, fit, REPEATS, lambda tokens, x: {"log_unique": np.log(tokens / x)})
+    _draw(
+        axes,
+        fit,
+        REPEATS,
+        "Loss against fresh data",
+        lambda tokens, x: {"log_unique": np.log(tokens / x)},
+    )
     log_axis(axes.xaxis, "Epochs", number)
-    axes.set_ylabel("Loss against fresh data")
 
 
 def experts(axes: Axes, fit: Fit) -> None:
-    _draw(axes, fit, EXPERTS, lambda tokens, x: {"log_sparsity": np.log(x)})
+    _draw(
+        axes,
+        fit,
+        EXPERTS,
+        "Loss against a dense model",
+        lambda tokens, x: {"log_sparsity": np.log(x)},
+    )
     log_axis(axes.xaxis, "Total over active parameters", number)
-    axes.set_ylabel("Loss against a dense model")
 
 
 def _draw(
-    axes: Axes, fit: Fit, term: TableTerm, columns: Callable[[float, float], dict[str, float]]
+    axes: Axes,
+    fit: Fit,
+    term: TableTerm,
+    label: str,
+    columns: Callable[[float, float], dict[str, float]],
 ) -> None:
     """`columns` are the term's, for a model of so many tokens at a place on the axis."""
     law, runs = fit.forecaster, marks.fitted(fit)
@@ -68,14 +82,15 @@ def _draw(
     ratios = (
         law.under(**columns(model[1], each)).trend(*model) / plain.trend(*model) for each in x
     )
-    label = f"{count(model[0])} on {count(model[1])} tokens"
-    marks.band(axes, x, [Estimate.of_draws(ratio - 1) for ratio in ratios], label)
+    name = f"{count(model[0])} on {count(model[1])} tokens"
+    marks.band(axes, x, [Estimate.of_draws(ratio - 1) for ratio in ratios], name)
     axes.axhline(0, color=GREY, linewidth=0.8)
     groups = np.array_split(np.unique(params), min(_SIZES, len(np.unique(params))))
     for sizes, colour in zip(groups, shades(len(groups)), strict=True):
         ends = " to ".join(dict.fromkeys(map(count, sizes[[0, -1]])))
         own = [run for run in runs if sizes[0] <= run.params <= sizes[-1]]
         marks.dots(axes, own, places.__getitem__, color=colour, label=ends, ms=3.5, clip_on=False)
-    axes.set_ylim(top=min(axes.get_ylim()[1], _MOST_RISE))
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    bottom, top = axes.dataLim.y0, min(axes.dataLim.y1, _MOST_RISE)
+    axes.set_ylim(bottom - 0.04 * (top - bottom), min(top + 0.04 * (top - bottom), _MOST_RISE))
+    percent_axis(axes, label)
     key(axes)

@@ -104,7 +104,9 @@ def _answer(
         loss=Estimate.of_draws(law.loss_of(*chosen) if model.loss is None else model.loss),
         near_optimal_params=_near_optimal(law.central, budget),
         compute_overhead=(
-            Estimate.of_log_draws(law.log_waste(*chosen)) if question.is_constrained else None
+            Estimate.of_log_draws(law.log_waste(*chosen))
+            if question.is_constrained and question.with_overhead
+            else None
         ),
         shape=shape_of(params.value),
         hparams=None,

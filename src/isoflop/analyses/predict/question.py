@@ -35,6 +35,8 @@ class Question:
     batch_tokens: float | None = None
     hardware: Hardware | None = None
     """What gives `flops`, if anything."""
+    with_overhead: bool = True
+    """A page does not show it, and under limits it is by far the longest search."""
 
     def __post_init__(self) -> None:
         flops, params, tokens = map(option, ("flops", "params", "tokens"))

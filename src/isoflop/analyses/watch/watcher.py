@@ -59,7 +59,15 @@ def watch_run(
 
     shapes, params = ladder_shapes(ladder, kind), float(rows["params"].iloc[-1])
     law = fit(alike)
-    forecast = law.predict(params=params, tokens=planned).loss
+    limits = {
+        role: rows[role].max() for role in ("corpus_tokens", "total_params") if has(rows, role)
+    }
+    forecast = law.predict(
+        params=params,
+        tokens=planned,
+        unique_tokens=limits.get("corpus_tokens", "unlimited"),
+        total_params=limits.get("total_params"),
+    ).loss
     result = judge(rows, records, expected_shape(shapes, params, planned), forecast, planned)
     stated = {origin.kind for origin in run._origins.get("schedule", ())} != {"inferred"}
     found += [
