@@ -100,10 +100,15 @@ class Prediction(Answer):
         return [*self._model_rows(), *(self.hparams.rows() if self.hparams else ())]
 
     def _model_rows(self) -> list[tuple[str, str]]:
+        total = self.total_params
         perplexity = self.perplexity and self.perplexity.text(partial(decimals, places=2))
         return [
             ("parameters", self.params.text(_amount)),
-            *([("with all experts", total.text(_amount))] if (total := self.total_params) else ()),
+            *(
+                [("with all experts", total.text(_amount))]
+                if total and total != self.params
+                else ()
+            ),
             ("tokens", self.tokens.text(_amount)),
             *self._limit_rows()[:1],
             ("tokens per parameter", self.tokens_per_param.text(number)),
