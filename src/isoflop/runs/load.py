@@ -25,6 +25,7 @@ from isoflop.runs.completing.sparse import fill_along_runs
 from isoflop.runs.readers.encodings import check_encoding
 from isoflop.runs.readers.log import Log
 from isoflop.runs.readers.sources import read_sources
+from isoflop.runs.rows.checkpoints import join_checkpoints
 from isoflop.runs.rows.identity import name_runs, separate_namesakes, stitch_restarts
 from isoflop.runs.rows.left_out import clean
 from isoflop.runs.rows.selection import select
@@ -134,6 +135,8 @@ def _combined(parts: list[Assigned]) -> RunTable:
         raise TableError(
             f"{listing(sources, 3)} holds no rows of losses. Add some, or name another file."
         )
+    steps = {origin.kind for part in parts for origin in part.origins.get("step", [])}
+    checkpoints = join_checkpoints(frame, steps_in_names=steps == {"name_pattern"})
     if "run" in frame and (nameless := frame["run"].isna().to_numpy()).any():
         numbers = np.char.add("row ", np.arange(1, len(frame) + 1).astype(str))
         frame["run"] = frame["run"].astype(object).where(~nameless, numbers)
@@ -160,7 +163,7 @@ def _combined(parts: list[Assigned]) -> RunTable:
         for part in reversed(parts)
         for finding in part.findings
     }
-    found = (*findings.values(), *flops_disagree(parts), *stitched)
+    found = (*findings.values(), *flops_disagree(parts), *checkpoints, *stitched)
     return RunTable(clean(frame), origins, sources, found, _rates=rates)
 
 

@@ -8,7 +8,7 @@ from isoflop.messages.spelling import option
 from isoflop.runs.columns.assignment import Assigned
 from isoflop.runs.columns.loss_choice import is_implausible
 from isoflop.runs.completing import cross_checks
-from isoflop.runs.completing.sparse import sum_batches
+from isoflop.runs.completing.sparse import settle_sizes, sum_batches
 from isoflop.runs.table import TOTAL_PARAMS, Origin
 from isoflop.runs.vocabulary.loss_units import LOG_PERPLEXITY, NATS, PERPLEXITY, in_words
 
@@ -52,6 +52,7 @@ def derive(part: Assigned) -> None:
     fill("params", "{}/(6×{})", "flops", "tokens")
     if "step" not in frame:
         fill("params", "{}/(6×{})", "flop_budget", "tokens")
+    settle_sizes(part)
     fill("flops", "6×{}×{}", "params", "tokens")
     cross_checks.check_units(part)
     cross_checks.check_shape(part)

@@ -20,6 +20,8 @@ _COUNTERS = ("tokens", "flops")
 DECAYED = 0.9
 # No step has fewer tokens than this.
 FEWEST_BATCH_TOKENS = 64
+# Two digits leave a number this far off.
+ROUNDING = 0.06
 _SAMPLE_ROWS = 100_000
 
 
@@ -133,6 +135,23 @@ def sum_batches(part: Assigned) -> None:
             tokens[rows] = _counter_at(step[rows], steps, sums)
     frame["tokens"] = tokens
     part.origins["tokens"] = [Origin("step×batch_tokens", "formula", ("step", "batch_tokens"))]
+
+
+def settle_sizes(part: Assigned) -> None:
+    """A run has one size, though rounded FLOPs and tokens give each of its rows another."""
+    frame = part.frame
+    if "run" not in frame or {o.kind for o in part.origins.get("params", [])} != {"formula"}:
+        return
+    size, tokens = frame["params"].to_numpy(float, copy=True), frame["tokens"].to_numpy(float)
+    for rows in _in_order_of_steps(frame, "tokens"):
+        # Rounding to a fixed number of decimals spoils the early records most.
+        known = rows[np.isfinite(size[rows]) & (size[rows] > 0)]
+        if len(late := known[(len(known) - 1) // 2 :]):
+            settled = np.average(size[late], weights=tokens[late])
+            slack = ROUNDING * np.maximum(tokens[late[0]] / tokens[known], 1)
+            if (np.abs(size[known] / settled - 1) < slack).all():
+                size[rows] = settled
+    frame["params"] = size
 
 
 def _in_order_of_steps(frame: pd.DataFrame, clock: str = "step") -> list[np.ndarray]:
