@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from isoflop.checks import curves, design, reach, trend
+from isoflop.checks import curves, design, reach, recipes, trend
 from isoflop.checks.evidence import Evidence, Unchecked
 from isoflop.messages.answers import Answer
 from isoflop.messages.findings import Finding, NotChecked, by_severity
@@ -22,6 +22,7 @@ DESIGN_CHECKS = (
 CHECKS = (
     *DESIGN_CHECKS,
     design.head_dominates,
+    recipes.recipe_differs,
     reach.size_not_measured,
     reach.trend_not_measured,
     curves.edge_minimum,

@@ -6,12 +6,15 @@ import pandas as pd
 from isoflop.messages.findings import Finding
 from isoflop.points.findings import far_above, merged
 from isoflop.points.repeats import DIVERGED_RATIO
+from isoflop.points.varying import TUNED
 from isoflop.runs.table import codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES
 
 # No loss falls faster than this power of the size, the tokens or their ratio.
 STEEPEST = 0.35
 MAX_REFERENCES = 256
+# Two values of a setting may be two experiments.
+MIN_SWEPT = 3
 _HARMLESS_EPOCHS = 4
 # Where more runs than this stand out, they are another experiment and no accidents.
 MAX_DIVERGED_SHARE = 1 / 3
@@ -53,8 +56,18 @@ def _best_seeds(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -
     ranked = distinct[np.lexsort((means[setting[distinct]], cell[distinct]))]
     winners = setting[ranked[np.unique(cell[ranked], return_index=True)[1]]]
     best = distinct[np.isin(setting[distinct], winners)]
-    findings += merged(rows, seeds.max(), len(rows) - len(best) - int(blown.sum()), groupings)
+    mixed = [name for name in groupings if not _is_swept(rows, name, cell)]
+    findings += merged(rows, seeds.max(), len(rows) - len(best) - int(blown.sum()), mixed)
     return best
+
+
+def _is_swept(rows: pd.DataFrame, name: str, cell: np.ndarray) -> bool:
+    """Whether a column holds the values that a sweep tries, or the names of its settings."""
+    if rows[name].dtype.kind not in "fiu":
+        return bool(
+            rows[name].isin([c for c in rows if c in SETTING_ROLES or TUNED.search(c)]).any()
+        )
+    return bool(TUNED.search(name)) and rows[name].groupby(cell).nunique().max() >= MIN_SWEPT
 
 
 def _groupings(rows: pd.DataFrame, cell: np.ndarray) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from isoflop.points.budgets import cluster
 from isoflop.points.curves import run_ends, smoothed
+from isoflop.points.varying import TUNED
 from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS, RunTable, codes, has, labels
 from isoflop.runs.vocabulary.losses import is_loss
 from isoflop.runs.vocabulary.roles import ROLES, matches
@@ -23,10 +24,6 @@ Cells = dict[Key, pd.DataFrame]
 
 WEIGHT_DECAY = re.compile(r"(?i)weight.?decay|(?<![a-z])wd(?![a-z])")
 MOMENTUM = re.compile(r"(?i)beta|β|momentum")
-_USUAL_SETTING = re.compile(
-    r"(?i)beta|β|momentum|decay|warmup|cooldown|dropout|clip|max.?grad|mult"
-    r"|(?<![a-z])(wd|eps|epsilon|init|lr)(?![a-z])"
-)
 _NO_SETTING = re.compile(
     r"(?i)(?<![a-z])(id|idx|index|trial|rep|replicate|seed|unnamed|original|acc|accuracy|score"
     r"|(run)?time|hours|seconds|rank|(gpu|node|device)s?|mfu|throughput)(?![a-z])"
@@ -97,7 +94,7 @@ class Trials:
         rows, found = self.finals, ["size", "tokens", "lr", "batch"]
         for name in filter(self._could_be_set, ("beta2", "warmup_steps", *rows.columns)):
             values = rows[name].groupby(codes(rows, found)).nunique().max()
-            if values >= (2 if _USUAL_SETTING.search(name) else MIN_VALUES):
+            if values >= (2 if TUNED.search(name) else MIN_VALUES):
                 found.append(name)
         return tuple(found[4:])
 
@@ -145,7 +142,7 @@ class Trials:
     def is_a_sweep(self) -> bool:
         """Whether an optimizer's setting varies in a cell, and not just from arm to arm."""
         rows = self.finals
-        names = ["lr", "batch", *filter(_USUAL_SETTING.search, self.others)]
+        names = ["lr", "batch", *filter(TUNED.search, self.others)]
         return all(
             rows.groupby(codes(rows, ["size", "tokens", *apart]))[names].nunique().max(axis=None)
             >= least

@@ -19,6 +19,7 @@ from isoflop.runs.vocabulary.roles import words
 # What the ladder's audit says of the best size has no bearing on one given run.
 _ABOUT_THE_LOSS = (
     *("trend-not-measured", "poor-surface", "mixed-groups", "mid-schedule", "unvalidated"),
+    "recipe-differs",
     *("diverged", "crashed", "other-losses", "implausible-loss", "tokens-disagree", "row-counter"),
 )
 # For a watched run, these are what there is to see.

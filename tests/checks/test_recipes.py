@@ -1,0 +1,97 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import isoflop
+
+
+def true_loss(params, tokens):
+    return 1.7 + 400 / params**0.34 + 410 / tokens**0.28
+
+
+def study(ratios=(20,), sizes=6, noise=0.001):
+    params = np.repeat(5e7 * 2.0 ** np.arange(sizes), len(ratios))
+    tokens = params * np.tile(ratios, sizes)
+    error = np.random.default_rng(3).normal(1, noise, len(params))
+    return pd.DataFrame(
+        {"params": params, "tokens": tokens, "loss": true_loss(params, tokens) * error}
+    )
+
+
+def found(runs, **options):
+    return {finding.code: finding for finding in isoflop.audit(runs, **options).findings}
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "after"),
+    [
+        ("flavour", "old", "new"),
+        ("knob", 0.1, 0.0),
+        ("qk_norm", False, True),
+        ("seq_len", 1024, 2048),
+        ("beta2", 0.999, 0.95),
+        ("lr", 3e-3, 3e-4),
+        ("dataset_id", "a", "b"),
+    ],
+)
+def test_a_step_is_named_whatever_its_column_is_called(name, before, after):
+    runs = study()
+    runs[name] = [before] * 4 + [after] * 2
+    runs.loc[4:, "loss"] *= 1.04
+    finding = found(runs)["recipe-differs"]
+    assert f"'{name}'" in finding.message
+    assert "at 800M, 1.6B parameters" in finding.message
+    assert finding.evidence["forecast"] == pytest.approx(true_loss(1.6e9, 3.2e10), rel=0.02)
+    condition = finding.remedy.split("'")[1] if "'" in finding.remedy else finding.remedy
+    assert condition.startswith(name)
+    assert "recipe-differs" not in found(runs, where=condition)
+
+
+@pytest.mark.parametrize("values", [("a", "b", "c"), (0.001, 0.1, 10.0)])
+def test_a_column_is_named_only_if_it_lines_up_with_the_residuals(values):
+    runs = study((10, 20, 40, 80))
+    runs["knob"] = np.random.default_rng(0).choice(values, len(runs))
+    assert "recipe-differs" not in found(runs)
+    runs.loc[runs["knob"] == values[2], "loss"] *= 1.02
+    finding = found(runs)["recipe-differs"]
+    assert finding.message.startswith(f"'knob' is {str(values[2]).removesuffix('.0')} at")
+    assert finding.evidence["offset"] == pytest.approx(0.02, abs=0.004)
+
+
+def test_what_follows_the_scale_or_keeps_the_books_raises_nothing():
+    runs = study().assign(
+        lr=6e-3 * 0.8 ** np.arange(6),
+        batch_size=[64, 64, 64, 128, 128, 128],
+        n_heads=[8, 8, 8, 8, 16, 16],
+        depth=[6, 12, 12, 24, 16, 24],
+        knob=[1, 1, 2, 2, 4, 4],
+        label=list("abcdef"),
+        launched=["2025-01-03"] * 4 + ["2025-02-11"] * 2,
+        job_id=[7, 7, 7, 9, 9, 9],
+        n_gpus=[8, 8, 8, 8, 64, 64],
+        acc_exam=[0.25] * 5 + [0.31],
+        hellaswag=[0.26, 0.27, 0.3, 0.35, 0.42, 0.5],
+        beta2=[0.99] * 3 + [0.95] * 3,
+    )
+    assert "recipe-differs" not in found(runs)
+
+
+def test_a_forecast_and_a_comparison_carry_the_warning():
+    runs = study().assign(flavour=["old"] * 5 + ["new"], arm="a")
+    forecast = isoflop.predict(runs, params=7e9, tokens=1.4e11)
+    assert "recipe-differs" in [finding.code for finding in forecast.findings]
+    both = pd.concat([study().assign(flavour="old", arm="b"), runs])
+    plain, changed = isoflop.compare(both, by="arm", baseline="b")
+    assert "recipe-differs" in [finding.code for finding in changed.findings]
+    assert "recipe-differs" not in [finding.code for finding in plain.findings]
+
+
+def test_a_swept_setting_is_no_group_and_no_change_of_recipe():
+    def swept(name):
+        parts = [study().assign(**{name: value}) for value in (0.025, 0.1, 0.4)]
+        runs = pd.concat(parts, ignore_index=True)
+        best = np.where(runs["params"] > 3e8, 0.4, 0.1)
+        return runs.assign(loss=runs["loss"] * (1 + 0.01 * np.log(runs[name] / best) ** 2))
+
+    assert not found(swept("weight_decay")).keys() & {"mixed-groups", "recipe-differs"}
+    assert "mixed-groups" in found(swept("code_share"))
