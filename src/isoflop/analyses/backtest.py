@@ -133,9 +133,12 @@ class Backtest(Answer):
     def _scores(self) -> dict[str, Score]:
         return ({"best size": self.params} if self.params else {}) | {"loss": self.loss}
 
+    def _failed(self) -> dict[str, Score]:
+        return {name: score for name, score in self._scores().items() if not score.passes}
+
     def headline(self) -> str:
         """Size and loss are judged apart, so that one cannot hide the other's misses."""
-        failed = {name: score for name, score in self._scores().items() if not score.passes}
+        failed = self._failed()
         scores = (failed or self._scores()).values()
         covered, total = sum(s.covered for s in scores), sum(s.forecasts for s in scores)
         verdict = f"miss the {' and the '.join(failed)} too often" if failed else "hold up"
@@ -145,7 +148,7 @@ class Backtest(Answer):
         )
 
     def next_step(self) -> str:
-        if all(score.passes for score in self._scores().values()):
+        if not self._failed():
             return "Forecast a larger budget with `isoflop predict`."
         return "Look for the cause with `isoflop audit` before you rely on a forecast."
 

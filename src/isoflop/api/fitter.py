@@ -7,8 +7,9 @@ from functools import cached_property
 from isoflop.analyses.backtest import Backtest, forecast_largest
 from isoflop.analyses.compare.group import Group
 from isoflop.analyses.fit.curves import CurveLaws
-from isoflop.analyses.fit.methods import MIN_RUNS
+from isoflop.analyses.fit.methods import MIN_RUNS, finished_runs
 from isoflop.analyses.fit.result import Fit
+from isoflop.analyses.fit.screening import Doubt, named, rows_of
 from isoflop.analyses.fit.shown import shown_runs
 from isoflop.analyses.fit.sweep import with_own_sweep, with_sweep
 from isoflop.analyses.hparams.fitting import study_settings
@@ -18,12 +19,20 @@ from isoflop.api.options import Options, about_side_file, estimator_for
 from isoflop.api.provenance import Tracer
 from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
+from isoflop.checks.trend import fails_backtest
+from isoflop.laws.estimate import Estimate
+from isoflop.laws.influence import REACH
 from isoflop.messages.errors import InputError, OptionError
 from isoflop.messages.findings import Finding, by_severity
 from isoflop.points.convention import recount, recount_table
 from isoflop.points.gather import gather
 from isoflop.runs.load import as_list, read
 from isoflop.runs.table import RunTable
+
+# More runs than this that the others rule out are no accidents.
+_MOST_ABSURD = 2
+# A study that misses its own top by less than this many times the usual passes a backtest too.
+_SAFE_SURPRISE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +43,28 @@ class Fitter:
     options: Options
 
     @cached_property
+    def _screened(self) -> tuple[Evidence, list[Finding], Doubt | None]:
+        """The points without the runs that the others rule out, and the run that is in doubt."""
+        estimator, table = estimator_for(self.table, self.options), self.table
+        absurd: list[Finding] = []
+        while True:
+            gathered = gather(table)
+            points, runs = gathered.budgets, gathered.runs
+            rows = finished_runs(runs)
+            if size := self.options.get("size"):
+                points, runs = recount(points, size), recount(runs, size)
+                rows = rows.loc[finished_runs(runs).index]
+            suspect = estimator.suspect(runs, points) if len(absurd) < _MOST_ABSURD else None
+            if not suspect or not suspect.is_absurd:
+                break
+            absurd.append(named(self.table, rows, suspect))
+            table = replace(table, frame=table.frame[~rows_of(table, rows.iloc[suspect.place])])
+        doubt = Doubt(named(self.table, rows, suspect), suspect.law) if suspect else None
+        return Evidence(points, table=table, estimator=estimator, runs=runs), absurd, doubt
+
+    @property
     def evidence(self) -> Evidence:
-        estimator = estimator_for(self.table, self.options)
-        gathered = gather(self.table)
-        points, runs = gathered.budgets, gathered.runs
-        if size := self.options.get("size"):
-            points, runs = recount(points, size), recount(runs, size)
-        return Evidence(points, table=self.table, estimator=estimator, runs=runs)
+        return self._screened[0]
 
     @cached_property
     def scorer(self) -> Scorer | None:
@@ -65,9 +89,23 @@ class Fitter:
         if self.scorer:
             metrics, skipped = self.scorer.fit()
             law = replace(law, metrics=metrics, findings=(*law.findings, *skipped))
-        checked = run_checks(replace(evidence, fit=law))
-        findings = by_severity([*checked.findings, *_about_the_rows(table, law.findings)])
-        return replace(law, findings=findings, not_checked=checked.not_checked)
+        test = self._tested(law) if (law.forecaster.surprise or 0) > _SAFE_SURPRISE else None
+        checked, (_, absurd, doubt) = (
+            run_checks(replace(evidence, fit=law, test=test)),
+            self._screened,
+        )
+        if doubt:
+            best = finished_runs(evidence.measured).nsmallest(1, "loss").iloc[0]
+            model = best["params"] * REACH**0.5, best["tokens"] * REACH**0.5
+            absurd = [*absurd, doubt.at(*model, Estimate.of_draws(doubt.law.loss_of(*model)))]
+        findings = by_severity([*absurd, *checked.findings, *_about_the_rows(table, law.findings)])
+        return replace(law, findings=findings, not_checked=checked.not_checked, _doubt=doubt)
+
+    def _tested(self, law: Fit) -> Backtest | None:
+        evidence = self.evidence
+        with suppress(InputError):  # too few runs to hold any back
+            return forecast_largest(evidence.points, evidence.measured, evidence.estimator, law)
+        return None
 
     def shown_fit(self, tracer: Tracer) -> Fit:
         """For a caller, who may draw and save it."""
@@ -85,7 +123,11 @@ class Fitter:
         table, evidence = self.table, self.evidence
         try:
             law = self.fit
-            return Audit(law.findings, law.not_checked, table.group)
+            findings = law.findings
+            if (law.forecaster.surprise or 0) <= _SAFE_SURPRISE:
+                failed = fails_backtest(replace(evidence, fit=law, test=self._tested(law)))
+                findings = by_severity([*findings, *filter(None, [failed])])
+            return Audit(findings, law.not_checked, table.group)
         except OptionError:  # no finding about the study
             raise
         except InputError as error:

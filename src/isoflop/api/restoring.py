@@ -12,6 +12,7 @@ from isoflop.accounting.family import Family
 from isoflop.accounting.shapes import Shape
 from isoflop.analyses.fit.curves import CurveLaws
 from isoflop.analyses.fit.result import Fit, Provenance, Source
+from isoflop.analyses.fit.screening import Doubt
 from isoflop.analyses.fit.shown import ShownRun
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.records import BestSetting, FixedBeta2, HparamLaw
@@ -50,14 +51,15 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
             *(Rates, LoggedCurve, CurveLaw),
         )
     },
+    "Doubt": Doubt,
     "Term": lambda name: {term.name: term for term in (BEND, *TERMS)}[name],
     "MinimaLaw": lambda kind, params_law, loss_law, **rest: MinimaLaw(
         sizes=params_law, losses=loss_law, **rest
     ),
     "SurfaceLaw": lambda kind, surface, **rest: SurfaceLaw(plain=surface, **rest),
-    "Fit": lambda law, forecaster, axis, growth, curves, **rest: (
+    "Fit": lambda law, forecaster, axis, growth, curves, doubt, **rest: (
         partial(AxisFit, axis=axis, growth=growth) if axis else Fit
-    )(law=law, forecaster=forecaster or law, _curves=CurveLaws.of(curves), **rest),
+    )(law=law, forecaster=forecaster or law, _curves=CurveLaws.of(curves), _doubt=doubt, **rest),
 }
 
 

@@ -32,6 +32,7 @@ CHECKS = (
     trend.bending_trend,
     trend.estimators_disagree,
     trend.poor_surface,
+    trend.fails_backtest,
     trend.misses_own_runs,
     trend.not_converged,
     trend.loss_law_misses,

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from isoflop.accounting.shapes import FLOPS_PER_PARAM_TOKEN
+from isoflop.analyses.backtest import Backtest
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import Floats
@@ -30,6 +31,7 @@ class Evidence:
     estimator: Estimator = Estimator()  # noqa: RUF009  (frozen)
     runs: Points | None = None
     """The same losses as they were measured, not gathered into budgets."""
+    test: Backtest | None = None
 
     @property
     def measured(self) -> Points:

@@ -144,8 +144,31 @@ def poor_surface(evidence: Evidence) -> Finding | None:
     )
 
 
+def fails_backtest(evidence: Evidence) -> Finding | None:
+    if not (test := evidence.test) or not (failed := test._failed()):
+        return None
+    covered, total = (
+        sum(getattr(s, part) for s in failed.values()) for part in ("covered", "forecasts")
+    )
+    worst = max(test.forecasts, key=lambda f: abs(np.log(f.loss.value / f.measured_loss)))
+    return Finding(
+        "fails-backtest",
+        "warning",
+        "This study fails its own backtest: its smaller runs forecast the "
+        f"{' and the '.join(failed)} of its largest within the interval in {covered} of {total} "
+        "cases. At "
+        f"{scientific(worst.flops)} FLOPs they give a loss of {worst.loss.text()}, and "
+        f"{decimals(worst.measured_loss)} was measured.",
+        "A forecast beyond the runs may miss likewise.",
+        "Find out what changes from the smaller runs to the largest, or add a larger run.",
+        {"covered": covered, "forecasts": total},
+    )
+
+
 def misses_own_runs(evidence: Evidence) -> Finding | None:
     if not evidence.fit or (surprise := evidence.fit.forecaster.surprise or 0) <= MOST_SURPRISE:
+        return None
+    if fails_backtest(evidence):
         return None
     return Finding(
         "misses-own-runs",

@@ -158,6 +158,20 @@ class Inference:
             converged=posterior.converged,
         )
 
+    def _model(self, log_params: Floats | float, log_tokens: Floats | float) -> Values:
+        """Models of the table's own kind."""
+        logs = {"log_params": np.atleast_1d(log_params), "log_tokens": np.atleast_1d(log_tokens)}
+        return {**self.posterior.objective.runs, **PLAIN, **self._kind, **logs}
+
+    def log_loss_at(self, log_params: float, log_tokens: float) -> float:
+        law, model = self.posterior.objective.law, self._model(log_params, log_tokens)
+        return float(law(self.posterior.mode, model)[0])
+
+    def shifts(self, log_params: float, log_tokens: float) -> Floats:
+        """About how far that would move if each run in turn were left out."""
+        law, model = self.posterior.objective.law, self._model(log_params, log_tokens)
+        return law.linearised(self.posterior.mode, model)[1][:, 0] @ self.posterior.influence
+
     def with_runs(self, added: pd.DataFrame) -> "Inference":
         """With further runs of the table's own kind."""
         more = replace(self, runs=pd.concat([self.runs, added.assign(seeds=1)]))
@@ -170,13 +184,7 @@ class Inference:
         """Of the log best size where log(N · D) is `aim`, once a row of sizes is trained too."""
         coupled, posterior = self._fitted
         law, mode, sizes = posterior.objective.law, posterior.mode, log_params.ravel()
-        added = {
-            **posterior.objective.runs,
-            **PLAIN,
-            **self._kind,
-            "log_params": sizes,
-            "log_tokens": log_product - sizes,
-        }
+        added = self._model(sizes, log_product - sizes)
         top = max(log_product, coupled.log_top) if sizes.size else coupled.log_top
         known = self._columns["log_product"]
         distance = _discount(top - log_product) * _wasteful(coupled, law.named(mode), added)

@@ -349,6 +349,11 @@ class Provenance(Record):
     version: str
 
 
+class Doubt(Record):
+    finding: Finding
+    law: Law
+
+
 class Fit(Record):
     law: Law
     forecaster: Law | None = None
@@ -380,4 +385,5 @@ class Fit(Record):
     """The one amount that the runs give. The law is then that of a ladder of stand-ins."""
     growth: Annotated[float, Field(ge=0, le=1)] = 1
     """The power of `axis` as which the stand-in for the other of size and tokens grows."""
+    doubt: Doubt | None = Field(None, validation_alias=AliasChoices("doubt", "_doubt"))
     curves: tuple[CurveLaw, ...] = Field((), validation_alias=AliasChoices("curves", "_curves"))

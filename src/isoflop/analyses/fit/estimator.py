@@ -8,11 +8,18 @@ import pandas as pd
 
 from isoflop.accounting.family import Family
 from isoflop.accounting.shapes import PAPER_SHAPES, Shape
-from isoflop.analyses.fit.methods import additive_surface, finished_runs, inferred
+from isoflop.analyses.fit.methods import (
+    MAX_POINTS,
+    MIN_RUNS,
+    additive_surface,
+    finished_runs,
+    inferred,
+)
 from isoflop.analyses.fit.result import Fit
 from isoflop.laws.estimate import REFITS, Floats
 from isoflop.laws.forecaster import Inference
 from isoflop.laws.hoffmann import additive_law
+from isoflop.laws.influence import Suspect, suspect_of
 from isoflop.laws.porian.cost import Accuracy, cost
 from isoflop.laws.porian.law import (
     MIN_BUDGETS,
@@ -134,9 +141,21 @@ class Estimator:
         )
 
     def inference(self, runs: Points, noise: Noise) -> Inference:
-        """`noise` counts if it was given, or measured with seeds."""
-        is_known = self.noise != "auto" or bool(noise.measured)
-        return inferred(finished_runs(runs), self.priors, noise if is_known else None)
+        return inferred(finished_runs(runs), self.priors, self._known(noise))
+
+    def suspect(self, runs: Points, points: Points) -> Suspect | None:
+        """Among the runs that the forecaster learns from, if it answers and has one to spare."""
+        rows = finished_runs(runs)
+        if self.method not in ("auto", "coupled") or not self.calibrated:
+            return None
+        if not MIN_RUNS < len(rows) <= MAX_POINTS:
+            return None
+        noise = self._known(given_noise(self.noise) or estimate_noise(points))
+        return suspect_of(Inference(rows, self.priors, noise.at if noise else None), self.seed)
+
+    def _known(self, noise: Noise) -> Noise | None:
+        """A noise counts if it was given, or measured with seeds."""
+        return noise if self.noise != "auto" or noise.measured else None
 
     def locator(self, points: Points) -> str:
         if self.method in LOCATORS:

@@ -12,6 +12,7 @@ import pandas as pd
 from isoflop.accounting.family import Family, suggested_shape
 from isoflop.accounting.shapes import Shape, SizeConvention
 from isoflop.analyses.fit.curves import CurveLaws
+from isoflop.analyses.fit.screening import INFLUENTIAL, Doubt
 from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.launching import recipe
@@ -104,6 +105,7 @@ class Fit(Answer):
     """Where the runs give their depths and widths."""
     largest_settings: dict[str, float] = field(default_factory=dict)
     _curves: CurveLaws = field(default_factory=CurveLaws)
+    _doubt: Doubt | None = None
 
     @property
     def exponent(self) -> Estimate:
@@ -238,6 +240,9 @@ class Fit(Answer):
         if self._has_two_laws and is_plain and not question.is_constrained:
             findings += departure(forecast, self.law, self.method)
         findings += bearing(self.findings, question, model[0], self._curves)
+        if doubt := self._doubt:
+            without = Estimate.of_draws(law_for(doubt.law, question).loss_of(*model))
+            findings = [doubt.at(*model, without) if f.code == INFLUENTIAL else f for f in findings]
         findings += about(self.metrics)
         metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None

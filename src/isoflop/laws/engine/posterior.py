@@ -51,6 +51,14 @@ class Posterior:
         (of_runs, of_priors), jacobian = self.precisions, self._linearised[1]
         return jacobian * (shares * of_runs) @ jacobian.T + np.diag(of_priors)
 
+    @property
+    def influence(self) -> Floats:
+        """To first order, how θ would move without each run: a column for each."""
+        precision, jacobian = self.precisions[0], self._linearised[1]
+        response = np.linalg.solve(self.information(), jacobian) * precision
+        leverage = (jacobian * response).sum(axis=0)
+        return -response * self.residuals / np.maximum(1 - leverage, 1e-3)
+
     def draws(self, size: int, rng: np.random.Generator) -> Floats:
         """Rows of θ, each the mode under perturbed targets and priors (Bardsley et al., 2014).
 
