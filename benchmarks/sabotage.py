@@ -87,7 +87,6 @@ def outcome(case, runs, causes, place=None):
 
 
 def trials(studies, every):
-    rng = np.random.default_rng(0)
     for study, table in list(studies.items())[::every]:
         own = cases.cut_study(study, table)
         for design, kind in (("ladder", "ladder"), ("grid", "loss")):
@@ -96,6 +95,7 @@ def trials(studies, every):
             case = max(chosen, key=lambda case: len(case.runs))
             runs, about = case.runs.reset_index(drop=True), {"study": study, "design": design}
             for name, causes in CAUSES.items():
+                rng = np.random.default_rng(list(f"{study} {design} {name}".encode()))
                 spoilt, place = SPOILERS[name](runs.copy(), rng)
                 yield about | {"kind": name} | outcome(case, spoilt, causes, place)
             clean = isoflop.predict(runs, **case.questions[-1])

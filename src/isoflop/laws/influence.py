@@ -13,11 +13,12 @@ REACH = 30
 # A shift of that forecast matters from this share of the way to the end of its interval. No
 # interval there is much under ±3%, so smaller shifts than the second need no closer look.
 _MUCH, _LEAST_SHIFT = 0.5, 0.012
-# A run contradicts one of like proportions if the order of their losses is wrong by this much.
-_CLEAR, _LIKE = 0.005, np.log(3)
-# A ratio this far from all other runs', or a loss this far off, suggests a typing error.
+# Two runs contradict each other if the order of their losses is clearly wrong, though their ratios
+# are alike and their computes apart.
+_CLEAR, _LIKE, _APART = 0.005, np.log(3), np.log(1.3)
+# A ratio or a compute this far from all others, or a loss this far off, suggests a typing error.
 _ALONE, _FAR_OFF = np.log(30), np.log(1.15)
-_MOST_COMPARED = 400
+_MOST_COMPARED, _MOST = 400, 0.6
 # The scale at which fits without different runs are compared.
 _TYPICAL = 0.005
 
@@ -31,7 +32,7 @@ class Suspect:
     expected: Estimate
     """Their forecast of its loss."""
     beaten_by: int | None
-    """A smaller and cheaper run with a lower loss."""
+    """A smaller and cheaper run, or a far cheaper one, with a lower loss."""
     is_absurd: bool
     """Whether the others rule it out. If not, it is only unexpected, and moves the forecast."""
 
@@ -44,7 +45,10 @@ def suspect_of(inference: Inference, seed: int) -> Suspect | None:
     target = size[best] + np.log(REACH) / 2, length[best] + np.log(REACH) / 2
     forecast, shifts = inference.log_loss_at(*target), np.abs(inference.shifts(*target))
 
-    odd = {*_alone(length - size), *([] if inference.terms else _contradicting(size, length, loss))}
+    product = size + length
+    alone = {*_alone(length - size), *({*_alone(product)} - {product.argmin()})}
+    contradicting = [] if inference.terms else _contradicting(size, length, loss)
+    odd = alone | {*contradicting}
     moving = {int(place) for place in np.argsort(-shifts)[:2] if shifts[place] > _LEAST_SHIFT / 2}
     rests = {
         place: replace(inference, runs=runs.iloc[np.arange(len(runs)) != place])
@@ -60,25 +64,22 @@ def suspect_of(inference: Inference, seed: int) -> Suspect | None:
         law.like(run).loss_of(*np.exp([size[place], length[place]])).ravel()
     )
     is_unexpected = not expected.covers(np.exp(loss[place]))
-    beating = (size < size[place]) & (size + length < size[place] + length[place])
+    is_alone, cheaper = place in alone, product[place] - product
+    beating = np.where(is_alone & (cheaper > _ALONE), True, (size < size[place]) & (cheaper > 0))
     beating &= loss < loss[place] - _CLEAR
     rival = int(np.argmax(np.where(beating, -loss, -np.inf))) if beating.any() else None
-    is_alone, is_far_off = (
-        place in _alone(length - size),
-        abs(np.log(expected.value) - loss[place]) > _FAR_OFF,
-    )
-    is_absurd = (is_unexpected and (is_far_off or rival is not None)) or (
-        is_alone and rival is not None
-    )
+    is_far_off = abs(np.log(expected.value) - loss[place]) > _FAR_OFF
+    is_absurd = is_unexpected and (is_far_off or place in contradicting)
+    is_absurd |= is_alone and rival is not None
     far = Estimate.of_draws(law.loss_of(*np.exp(target)))
     if is_absurd or (is_unexpected and moves[place] > _MUCH * np.log(far.high / far.low) / 2):
         return Suspect(place, law, expected, rival, is_absurd)
     return None
 
 
-def _alone(ratio: Floats) -> list[int]:
-    order = np.argsort(ratio)
-    gaps = np.diff(ratio[order])
+def _alone(logs: Floats) -> list[int]:
+    order = np.argsort(logs)
+    gaps = np.diff(logs[order])
     return [int(order[end]) for end in (0, -1) if gaps[end] > _ALONE]
 
 
@@ -87,8 +88,11 @@ def _contradicting(size: Floats, length: Floats, loss: Floats) -> list[int]:
     few = slice(None, None, 1 + len(loss) // _MOST_COMPARED)
     more_size, more_length, more_loss = (x[:, None] - x[few] for x in (size, length, loss))
     is_like = (more_size * more_length > 0) & (np.abs(more_size - more_length) < _LIKE)
+    is_like &= np.abs(more_size + more_length) > _APART
     counts = (is_like & (np.sign(more_size) * more_loss > _CLEAR)).sum(axis=1)
-    return np.flatnonzero(counts == max(counts.max(), 1))[:2].tolist()
+    # Where many runs break it, it is the study's scatter and no one's fault.
+    pairs = counts[few].sum() / 2
+    return np.flatnonzero((counts == max(counts.max(), 1)) & (counts > _MOST * pairs))[:2].tolist()
 
 
 def _discord(inference: Inference) -> float:

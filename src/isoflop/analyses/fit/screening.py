@@ -64,9 +64,10 @@ def named(table: RunTable, runs: pd.DataFrame, suspect: Suspect) -> Finding:
         f"its loss is {decimals(run['loss'])}, where the others expect {suspect.expected.text()}"
     )
     if suspect.beaten_by is not None:
+        smaller = "smaller and " if runs["params"].iloc[suspect.beaten_by] < run["params"] else ""
         rival = decimals(runs["loss"].iloc[suspect.beaten_by])
         reason = (
-            f"its loss of {decimals(run['loss'])} is above the {rival} of the smaller and cheaper "
+            f"its loss of {decimals(run['loss'])} is above the {rival} of the {smaller}cheaper "
             f"{name(suspect.beaten_by)}"
         )
     if suspect.is_absurd:
