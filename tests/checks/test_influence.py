@@ -65,8 +65,8 @@ def test_an_amount_that_is_off_by_a_thousand_is_named_or_harmless(row, column, f
 @pytest.mark.parametrize(("row", "column", "factor"), [(3, "loss", 0.6), (20, "params", 1e3)])
 def test_one_absurd_row_does_not_get_a_grid_refused(row, column, factor):
     runs = finals(TRUTH, noise=0.002)
-    forecast = isoflop.predict(spoilt(runs, row, column, factor), 1e21)
-    assert [finding.evidence["params"] for finding in about_one_run(forecast)] == [runs.params[row]]
+    forecast = isoflop.predict(bad := spoilt(runs, row, column, factor), 1e21)
+    assert [finding.evidence["params"] for finding in about_one_run(forecast)] == [bad.params[row]]
     assert forecast.loss.value == pytest.approx(isoflop.predict(runs, 1e21).loss.value, rel=0.003)
 
 

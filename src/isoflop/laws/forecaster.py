@@ -37,6 +37,9 @@ _SELF_TESTS = np.log([3 / 1.1, 10 / 1.1])
 _USUAL_SHARE = 0.2
 # A study that misses by more than this many times the usual is in doubt about its best size too.
 _UNUSUAL = 3
+# Few runs are quickly refitted, and leave the most to the priors' long tails. With many runs times
+# parameters a refit is dear, and adds little beside the drift.
+_FEW, _MANY = 16, 3000
 # The share of its prior's width by which a fitted term's parameter may be off for another model.
 _STRAY = 0.25
 # A penalty in log loss is worth its size over this in log compute, on a steep stretch of a law.
@@ -117,8 +120,10 @@ class Inference:
         loss_errors, size_errors = (
             np.append(0, student(DRIFT_TAILS, DRAWS, rng)) for _ in range(2)
         )
-        # Few runs are quickly refitted, and leave the most to the priors' long tails.
-        refits = posterior.draws(DRAWS if len(runs) <= 16 else REFITS, rng)
+        if len(runs) * len(posterior.mode) > _MANY:
+            refits = posterior.draws(REFITS // 2, rng, steps=6)
+        else:
+            refits = posterior.draws(DRAWS if len(runs) <= _FEW else REFITS, rng)
         theta = posterior.objective.law.named(
             np.vstack([posterior.mode, np.resize(refits, (DRAWS, len(posterior.mode)))])
         )

@@ -91,8 +91,9 @@ def _contradicting(size: Floats, length: Floats, loss: Floats) -> list[int]:
     is_like &= np.abs(more_size + more_length) > _APART
     counts = (is_like & (np.sign(more_size) * more_loss > _CLEAR)).sum(axis=1)
     # Where many runs break it, it is the study's scatter and no one's fault.
-    pairs = counts[few].sum() / 2
-    return np.flatnonzero((counts == max(counts.max(), 1)) & (counts > _MOST * pairs))[:2].tolist()
+    pairs, most, next_most = counts[few].sum() / 2, *np.sort(counts)[:-3:-1]
+    stands_out = most > _MOST * pairs or most > 3 * next_most
+    return np.flatnonzero(counts == most)[:2].tolist() if most and stands_out else []
 
 
 def _discord(inference: Inference) -> float:

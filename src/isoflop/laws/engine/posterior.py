@@ -59,7 +59,7 @@ class Posterior:
         leverage = (jacobian * response).sum(axis=0)
         return -response * self.residuals / np.maximum(1 - leverage, 1e-3)
 
-    def draws(self, size: int, rng: np.random.Generator) -> Floats:
+    def draws(self, size: int, rng: np.random.Generator, steps: int = 30) -> Floats:
         """Rows of θ, each the mode under perturbed targets and priors (Bardsley et al., 2014).
 
         Unlike a Gaussian about the mode, these follow the curved ridges that a ladder leaves open.
@@ -77,7 +77,7 @@ class Posterior:
             penalty=SQUARES,
             prior_penalty=SQUARES,
         )
-        return minimise(perturbed, np.tile(self.mode, (size, 1)), steps=30, atol=0.05).theta
+        return minimise(perturbed, np.tile(self.mode, (size, 1)), steps=steps, atol=0.05).theta
 
 
 def find_mode(
