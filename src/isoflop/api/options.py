@@ -18,6 +18,7 @@ from isoflop.messages.errors import (
 from isoflop.messages.progress import counted
 from isoflop.messages.spelling import option
 from isoflop.points.noise import RAMPS, Noise, given_noise, measure_noise
+from isoflop.runs.completing.derived import sized_by_shape
 from isoflop.runs.load import Runs, Texts, as_list, read
 from isoflop.runs.rows.selection import split
 from isoflop.runs.table import RunTable, loss_unit
@@ -62,7 +63,8 @@ def for_each_group(
 ) -> Result | list[Result]:
     """The verb's result for the table, or for each of its groups that allows one."""
     results, failures = [], []
-    tables = split(read(runs, **given(options, *Reading.__annotations__)), as_list(by))
+    whole = read(runs, **given(options, *Reading.__annotations__))
+    tables = split(sized_by_shape(whole) if options.get("size") else whole, as_list(by))
     for table in counted(tables, "Analysing the runs"):
         try:
             results.append(verb(table))

@@ -72,4 +72,5 @@ def _records(folder: Path) -> list[Path]:
     if (folder / study_layout.INDEX).exists():
         return sorted(folder.rglob("*.jsonl"))
     patterns = ("*.wandb", "mlflow.db", "meta.yaml", "metrics/**/*", "params/**/*")
-    return sorted({path for name in patterns for path in folder.rglob(name) if path.is_file()})
+    found = {path for name in patterns for path in folder.rglob(name) if path.is_file()}
+    return sorted(found or folder.rglob("*tfevents*"))

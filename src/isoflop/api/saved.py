@@ -11,7 +11,7 @@ from isoflop.analyses.fit.result import Fit
 from isoflop.messages.errors import InputError
 from isoflop.messages.keywords import checked
 from isoflop.storage.encodings import decode
-from isoflop.storage.files import read_json, write_json
+from isoflop.storage.files import check_replaceable, read_json, write_json
 
 FORMAT = 3
 MAX_BYTES = 2**28
@@ -23,8 +23,7 @@ def save_fit(fit: Fit | list[Fit], path: str | os.PathLike[str]) -> None:
     given = fit if isinstance(fit, list) else [fit]
     if not given or not all(isinstance(each, Fit) for each in given):
         raise InputError("Only what `isoflop.fit` returns can be saved. For others, use to_dict().")
-    if Path(path).exists() and not is_saved_fit(path):
-        raise InputError(f"{path} exists and is not a saved fit. Name another file.")
+    check_replaceable(Path(path), "a saved fit", is_saved_fit)
     from isoflop.storage import fit_schema  # pydantic is slow to import
 
     records = map(fit_schema.Fit.model_validate, given)

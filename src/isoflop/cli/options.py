@@ -57,7 +57,7 @@ class Reading:
     column: list[str] = field(default_factory=list)
     """ROLE=NAME: the column that plays a role. Repeatable."""
     set: list[str] = field(default_factory=list)
-    """ROLE=VALUE: a value for every row. Repeatable."""
+    """NAME=VALUE: a role or any other column, for every row. Repeatable."""
 
     join: str | None = None
     """A side table with a row for each run, for what the logs lack."""

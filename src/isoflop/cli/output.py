@@ -8,7 +8,7 @@ import threading
 from typing import Any
 
 from isoflop.messages.answers import Answer, together
-from isoflop.messages.layout import wrap
+from isoflop.messages.layout import visible, wrap
 
 # The live line is drawn by another thread, and gives way to whatever else is printed.
 _writing = threading.RLock()
@@ -23,7 +23,7 @@ def show_status(line: str) -> None:
     """Draw over the live line. An empty one wipes it."""
     global _status
     with _writing:
-        line = line[: shutil.get_terminal_size().columns - 1]
+        line = visible(line)[: shutil.get_terminal_size().columns - 1]
         if line != _status:
             print(f"\r{line.ljust(len(_status))}\r", end="", file=sys.stderr, flush=True)
             _status = line
@@ -31,6 +31,7 @@ def show_status(line: str) -> None:
 
 def say(line: str) -> None:
     """On a terminal, long lines break between words; a log keeps each message on its line."""
+    line = visible(line)
     if sys.stderr.isatty():
         line = "\n".join(wrap(part, rest="    ") for part in line.split("\n"))
     with _writing:
@@ -41,7 +42,7 @@ def say(line: str) -> None:
 def tell(result: object) -> None:
     with _writing:
         show_status("")
-        print(result, flush=True)
+        print(visible(str(result)), flush=True)
 
 
 def print_json(content: Any) -> None:

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from isoflop.cli.output import say
 from isoflop.job.folder import RunFolder, RunStatus
-from isoflop.messages.layout import columns
+from isoflop.messages.layout import columns, visible
 from isoflop.messages.units import count, decimals, duration, percent
 
 PLAIN_SECONDS = 30
@@ -74,7 +74,8 @@ class Progress:
         summary = self._summary()
         if self.live:
             rows = [status_row(status) for status in self.statuses if status.state == "running"]
-            self.live.update(Text(f"{summary}\n{columns([STATUS_HEAD, *rows[:20]])}"), refresh=True)
+            table = f"{summary}\n{columns([STATUS_HEAD, *rows[:20]])}"
+            self.live.update(Text(visible(table)), refresh=True)
         elif time.monotonic() - self.said_at >= PLAIN_SECONDS:
             say(summary)
             self.said_at = time.monotonic()

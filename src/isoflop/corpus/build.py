@@ -26,7 +26,7 @@ from isoflop.corpus.tokens import (
 )
 from isoflop.messages.errors import InputError, listing
 from isoflop.messages.units import count, plural
-from isoflop.storage.files import replacing
+from isoflop.storage.files import check_absent, replacing
 from isoflop.storage.locks import lock_at
 
 PARTS = ".parts"
@@ -64,6 +64,9 @@ def tokenize(
 
     def build() -> None:
         _check_two_documents(files, sources)
+        # The parts go only after the manifest has come, so these files are another program's.
+        if not work.exists() and not manifest.exists():
+            check_absent(out, TOKENIZER, "train.bin", "holdout.bin")
         work.mkdir(parents=True, exist_ok=True)
         trained = work / f"{digest(stamps, text_rules)}.json"
         with lock_at(work / "tokenizer.lock"):

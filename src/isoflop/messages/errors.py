@@ -28,11 +28,11 @@ class LeftOutWarning(UserWarning):
     """One group of `by` allows no result, while others do."""
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
+def did_you_mean(word: str, choices: Iterable[str], likeness: float = 0.6) -> str:
     """A sentence that points from an unknown word to the known ones."""
     known = list(choices)
     by_lower = {choice.lower(): choice for choice in known}
-    if close := difflib.get_close_matches(word.lower(), by_lower, n=1):
+    if close := difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=likeness):
         return f"Did you mean '{by_lower[close[0]]}'?"
     return f"Choose from: {listing(known, most=30)}."
 

@@ -1,10 +1,18 @@
 """Results as text that fits a terminal."""
 
 import html
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 
 WIDTH = 80
+# What a terminal obeys, and what turns the direction of text. Tabs and line ends are harmless.
+_CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def visible(text: str) -> str:
+    """With control characters as their escapes, since cells and names may hold anything."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def wrap(text: str, first: str = "", rest: str = "") -> str:
@@ -37,7 +45,7 @@ class Printable:
     """A result that shows its `str` at a prompt and in a notebook."""
 
     def __repr__(self) -> str:
-        return str(self)
+        return visible(str(self))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"

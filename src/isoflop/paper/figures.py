@@ -12,6 +12,7 @@ from isoflop.paper.results import LARGER_RUN_FLOPS, LARGER_RUN_LOSS, Results, fi
 from isoflop.reporting.figures import plot
 from isoflop.reporting.grids import losses_together, side_by_side
 from isoflop.reporting.style import PALETTE, key, panels, rendered, styled
+from isoflop.storage.files import check_figure
 
 MAIN = ("kaplan", "head-flops", "short-warmup", "cosine", "tuned")
 
@@ -21,6 +22,7 @@ def save_figures(results: Results, folder: Path) -> list[Path]:
     paths = []
     for name, figure in _figures(results):
         paths.append(path := folder / f"figure-{name}.png")
+        check_figure(path)
         path.write_bytes(rendered(figure, "png"))
     return paths
 

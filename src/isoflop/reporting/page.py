@@ -29,7 +29,7 @@ from isoflop.reporting.reach import measured_optima, own_ratio
 from isoflop.reporting.remarks import remarks, unchecked
 from isoflop.reporting.style import panels, rendered, styled
 from isoflop.runs.table import group_label
-from isoflop.storage.files import replacing
+from isoflop.storage.files import check_figure, check_replaceable, replacing
 
 # The group that the answer is for gets every figure, of which all but the main ones are folded.
 _FOR_EVERY_GROUP = (
@@ -55,6 +55,7 @@ class Section:
 
 
 def write_watch_figure(watch: Watch, path: Path) -> None:
+    check_figure(path)
     with styled():
         figure, (axes,) = panels()
         figure.set_size_inches(7, 4.4)
@@ -63,7 +64,13 @@ def write_watch_figure(watch: Watch, path: Path) -> None:
         scratch.write_bytes(rendered(figure, path.suffix.lower().removeprefix(".")))
 
 
+def _is_report(path: Path) -> bool:
+    page = path.read_bytes()
+    return b"default-src 'none'; img-src data:" in page and b"isoflop" in page
+
+
 def write_report(report: Report, path: Path, figure_folder: Path | None = None) -> None:
+    check_replaceable(path, "a report of isoflop's", _is_report)
     experiments, lead = report.experiments, leading(report)
     top = max(experiment.fit.flops_range[1] for experiment in experiments)
     budget = report.flops or _rounded_down(TARGET_FACTOR * top)

@@ -8,7 +8,7 @@ from typing import Any
 from isoflop.reporting.figures import PLOTS, Source, plot
 from isoflop.reporting.marks import NAMES
 from isoflop.reporting.style import rendered, settle
-from isoflop.storage.files import replacing
+from isoflop.storage.files import check_figure, replacing
 
 FILE_FORMATS = ("svg", "pdf", "png")
 
@@ -38,7 +38,8 @@ def picture(figure: Any, title: str, caption: str, stem: Path | None) -> Picture
     settle(figure)
     svg = rendered(figure, "svg")
     for ending in FILE_FORMATS if stem else ():
-        with replacing(Path(f"{stem}.{ending}")) as scratch:
+        check_figure(path := Path(f"{stem}.{ending}"))
+        with replacing(path) as scratch:
             scratch.write_bytes(svg if ending == "svg" else rendered(figure, ending))
     width, height = (round(72 * inches) for inches in figure.get_size_inches())
     encoded = base64.b64encode(svg).decode()

@@ -1,6 +1,9 @@
 """Writing the run table in the format of a file's ending."""
 
+import gzip
 import re
+import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +11,11 @@ import pandas as pd
 
 from isoflop.messages.errors import InputError
 from isoflop.runs.vocabulary.roles import COUNT_ROLES
-from isoflop.storage.files import replacing
+from isoflop.storage.files import check_replaceable, replacing
 
 ENDINGS = (".csv", ".tsv", ".parquet", ".json", ".jsonl", ".xlsx")
 _MAX_SHEET_ROWS = 2**20 - 1
+_HEADER_BYTES = 2**21
 _FORMULA = re.compile(r"^(?='*[-=+@])")
 
 
@@ -20,6 +24,7 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
     ending = (path.with_suffix("") if packed else path).suffix.lower()
     if ending not in ENDINGS or (packed and ending in (".parquet", ".xlsx")):
         raise InputError(f"{path}: end the name in one of {', '.join(ENDINGS)}; text may add .gz.")
+    check_replaceable(path, "a run table that isoflop wrote", _is_run_table)
     frame = _plain(frame)
     compression = "gzip" if packed else None
     with replacing(path) as scratch:
@@ -40,6 +45,22 @@ def write_table(frame: pd.DataFrame, path: Path) -> None:
             # An empty cell would say that nothing was measured.
             frame["loss"] = frame["loss"].astype(object).fillna("NaN")
             _inert(frame).to_csv(scratch, sep=separator, index=False, compression=compression)
+
+
+def _is_run_table(path: Path) -> bool:
+    """Every such table has the column `left_out`."""
+    ending = path.suffix.lower()
+    try:
+        if ending == ".parquet":
+            from pyarrow.parquet import read_schema
+
+            return "left_out" in read_schema(path).names
+        if ending == ".xlsx":
+            return "left_out" in pd.read_excel(path, nrows=0).columns
+        with gzip.open(path) if ending == ".gz" else path.open("rb") as file:
+            return bool(re.search(rb'[,\t"]left_out\b', file.readline(_HEADER_BYTES)))
+    except (OSError, EOFError, ValueError, KeyError, zlib.error, zipfile.BadZipFile):
+        return False
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:

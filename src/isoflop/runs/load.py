@@ -61,7 +61,7 @@ def read(
         runs: A path, a data frame, or a list of them.
         where: Conditions on rows, such as `"dataset=c4"` or `"params<1B"`.
         column: For a role, the name of its column; an empty name ignores the role.
-        set: For a role, its value in every row.
+        set: For a role or any other column, its value in every row.
         join: A side table with a row for each run.
         name_pattern: Patterns that take values from run and folder names, such as `"{params}"`.
         line_pattern: Patterns for the lines of a text log, such as `"step {step} loss {loss}"`.
@@ -74,7 +74,7 @@ def read(
     column = {
         roles.check_role(role, option("column")): name for role, name in (column or {}).items()
     }
-    values = {roles.check_role(role, option("set")): value for role, value in (set or {}).items()}
+    values = {roles.role_or_column(name, option("set")): v for name, v in (set or {}).items()}
     if "loss" in values or column.get("loss") == "":
         raise OptionError(
             f"The loss must come from a column. Name it with {option('column', {'loss': 'NAME'})}."
@@ -122,7 +122,7 @@ def _check_columns(column: Mapping[str, str], logs: list[Log]) -> None:
         if name and not roles.find_column(name, names):
             raise UnmatchedOptionError(
                 f"{option('column', {role: name})}: {logs[0].source} has no column '{name}'. "
-                f"{did_you_mean(name, names)}",
+                f"{did_you_mean(name, names, roles.MISSPELT)}",
                 "column",
                 role,
             )

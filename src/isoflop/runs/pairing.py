@@ -11,7 +11,7 @@ from isoflop.runs.load import Runs, as_list, read
 from isoflop.runs.readers.trackers.address import with_curves
 from isoflop.runs.rows.selection import select
 from isoflop.runs.table import RunTable, has
-from isoflop.runs.vocabulary.roles import check_role
+from isoflop.runs.vocabulary.roles import check_role, role_or_column
 
 _BATCH = ("batch_tokens", "batch_size", "seq_len")
 _SHARED = ("loss_kind", "loss_unit")
@@ -24,7 +24,7 @@ def read_pair(run: Runs, ladder: Runs, options: Mapping[str, Any]) -> tuple[RunT
     and a batch size if it has no tokens otherwise.
     """
     options = {name: value for name, value in options.items() if value is not None}
-    values = {check_role(r, option("set")): v for r, v in options.pop("set", {}).items()}
+    values = {role_or_column(r, option("set")): v for r, v in options.pop("set", {}).items()}
     where = as_list(options.pop("where", ()))
     own, unfit_here = _read(run, options, {r: v for r, v in values.items() if r != "loss_kind"})
     # A run that logs both kinds of loss keeps them apart.

@@ -105,7 +105,8 @@ class RunTable(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table as CSV, TSV, Parquet, JSON, JSON Lines or xlsx, by the file's ending."""
-        if any(Path(path).resolve() == Path(source).resolve() for source in self.sources):
+        inputs = filter(None, (*self.sources, self.reading.get("join")))
+        if any(Path(path).resolve() == Path(source).resolve() for source in inputs):
             raise InputError(f"{path} is one of the inputs. Write to another file.")
         write_table(self.frame, Path(path))
 
@@ -244,10 +245,17 @@ def _how_to_keep(frame: pd.DataFrame) -> str:
 def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
     column = option("column", {role: "NAME"})
     if role == "params":
+        shapes = frame[["depth", "width"]] if has(frame, "depth") and has(frame, "width") else None
+        if shapes is not None and len(shapes.drop_duplicates()) > 1:  # so no one size will do
+            return (
+                f"the model size is missing. Name its column with {column}, give it with "
+                f"{option('name_pattern', '{params}')} or {option('join', 'FILE')}, or let a fit "
+                f"count it from depth and width with {option('size', 'no-head')}."
+            )
         return (
             f"the model size is missing. Name its column with {column}, or give it with "
             f"{option('set', {'params': '124M'})}, {option('name_pattern', '{params}')} or "
-            f"{option('join', 'FILE')}."
+            f"{option('join', 'FILE')}. The first gives every row the same size."
         )
     if role in ("tokens", "flops") and has(frame, "step"):
         hint = {"seq_len": 2048} if has(frame, "batch_size") else {"batch_tokens": 524288}

@@ -4,13 +4,28 @@ import json
 import os
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from isoflop.messages.errors import InputError, check_format
 from isoflop.storage.encodings import decode
+
+
+def check_replaceable(path: Path, kind: str, is_own: Callable[[Path], bool]) -> None:
+    """An output may take the place of an earlier one of its `kind`, and of nothing else."""
+    if path.is_file() and path.stat().st_size and not is_own(path):
+        raise InputError(f"{path} exists and is not {kind}. Name another file, or delete it.")
+
+
+def check_absent(folder: Path, *names: str) -> None:
+    if found := [name for name in names if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {found[0]}. Choose another folder.")
+
+
+def check_figure(path: Path) -> None:
+    check_replaceable(path, "a figure of isoflop's", lambda old: b"Matplotlib" in old.read_bytes())
 
 
 @contextmanager

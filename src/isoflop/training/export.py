@@ -16,7 +16,7 @@ from isoflop.accounting.shapes import Shape
 from isoflop.corpus.tokens import TOKENIZER
 from isoflop.messages.errors import InputError
 from isoflop.runs.readers import study_layout as layout
-from isoflop.storage.files import read_json, replacing
+from isoflop.storage.files import check_absent, read_json, replacing
 from isoflop.training.checkpoints import cooldowns, last_good
 from isoflop.training.model import ROTARY_BASE, rotary_frequencies
 
@@ -31,8 +31,7 @@ def export(run_folder: Path, out: Path) -> list[str]:
             f"{run_folder} is not a run. Name a folder such as my.study/runs/ID; `isoflop status` "
             "lists the ids."
         )
-    if (out / "model.safetensors").exists():
-        raise InputError(f"{out} already holds a model. Choose another folder.")
+    check_absent(out, "model.safetensors", "config.json", TOKENIZER)
     stored = read_json(run_folder / layout.RUN, layout.FORMAT)
     branches = (last_good(path, math.inf) for path in reversed(cooldowns(run_folder).values()))
     if not (found := next(filter(None, branches), None) or last_good(run_folder, math.inf)):

@@ -66,7 +66,7 @@ def assign_roles(log: Log, column: Mapping[str, str], *, with_loss: bool = True)
     if with_loss and "loss" in column and "loss" not in named:
         raise TableError(
             f"{log.source} has no column '{column['loss']}'. "
-            f"{did_you_mean(column['loss'], raw.columns)}"
+            f"{did_you_mean(column['loss'], raw.columns, roles.MISSPELT)}"
         )
     findings = list(log.findings)
     losses: dict[str, str | None] = {}

@@ -293,9 +293,12 @@ def _find_budget(
         and len(values := sample.known(name, "flops"))
         and BUDGETS[0] <= values.min() <= values.max() < BUDGETS[1]
     ]
-    if len(names) != 1:
+    # The hardware's FLOPs include those that were recomputed or left unused.
+    of_model = [name for name in names if {"model", "flops"} <= set(roles.words(name))]
+    if len(names := of_model or names) != 1:
         return []
     found["flops"] = names[0]
-    message = f"'{names[0]}' is taken as flops, for nothing else has numbers so large."
+    reason = "it counts the model's own" if of_model else "nothing else has numbers so large"
+    message = f"'{names[0]}' is taken as flops, for {reason}."
     remedy = f"To ignore it: {option('column', {'flops': ''})}"
     return [Finding("other-columns", "warning", message, remedy=remedy)]

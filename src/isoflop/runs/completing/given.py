@@ -18,6 +18,8 @@ from isoflop.runs.vocabulary.patterns import UNIT_MARK
 
 
 def typed(role: str, value: str | float, place: str) -> str | float | None:
+    if role not in roles.ROLES:
+        return value
     if role in roles.TEXT_ROLES and role != "seed":
         try:
             return roles.tidy_label(role, value, place)
@@ -26,10 +28,18 @@ def typed(role: str, value: str | float, place: str) -> str | float | None:
     return parse_number(value, f"{place} {role}", whole=role in roles.COUNT_ROLES)
 
 
+def _is_number(value: str | float) -> bool:
+    return bool(re.fullmatch(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", str(value).strip()))
+
+
 def set_values(part: Assigned, values: Mapping[str, str | float]) -> None:
     """`set`: one value for every row, in place of what the source says."""
     for role, value in values.items():
         label = typed(role, value, option("set"))
+        if role not in roles.ROLES:
+            label = float(value) if _is_number(value) else str(value).strip()
+            if (own := roles.find_column(role, part.frame.columns)) and own not in roles.ROLES:
+                role = own
         if isinstance(label, str):
             part.frame[role] = constant(label, len(part.frame))
         else:
@@ -40,7 +50,7 @@ def set_values(part: Assigned, values: Mapping[str, str | float]) -> None:
 def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> None:
     """`name_pattern`: values from each run's name, or else from the folders above it."""
     for pattern in patterns:
-        tried, matched = [], False
+        tried, matched = [], []
         for part in parts:
             which, names = _runs(part)
             found = []
@@ -52,9 +62,16 @@ def from_names(parts: list[Assigned], patterns: Sequence[re.Pattern[str]]) -> No
                 found.append(next(filter(_is_plausible, options), {}))
             tried += names
             if any(found):
-                matched = True
-                values = pd.DataFrame([*found, {}]).iloc[which]
-                _overlay(part, values, Origin("(from names)", "name_pattern"))
+                matched.append((part, which, pd.DataFrame([*found, {}])))
+        numeric = [
+            name
+            for name in pattern.groupindex
+            if all(all(map(_is_number, own[name].dropna())) for *_, own in matched if name in own)
+            and name not in roles.ROLES
+        ]
+        for part, which, values in matched:
+            values = values.astype({name: float for name in numeric if name in values})
+            _overlay(part, values.iloc[which], Origin("(from names)", "name_pattern"))
         if not matched:
             raise UnmatchedOptionError(
                 f"{option('name_pattern')} matches none of the names {listing(tried)}. Sizes are "
@@ -69,7 +86,7 @@ def _values(match: re.Match[str], name: str) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for group, text in match.groupdict().items():
         label, _, unit = group.partition(UNIT_MARK)
-        role = roles.role_named(label)
+        role = roles.role_or_column(label, place)
         if text and unit:
             values[role] = parse_number(text, place) * roles.stated_factor(unit, role, place)
         elif text:
@@ -94,17 +111,18 @@ def join(parts: list[Assigned], side: Assigned) -> None:
         raise OptionError(f"{place} lists the run '{twice}' twice. Keep one row.")
     values = table.drop(columns="run").reset_index(drop=True)
 
-    def row_of(name: str) -> int:
+    def row_of(name: str, folders: list[str]) -> int:
         """The run's own row, or that of a folder it lies in, or of the start of its name."""
         starts = (name[: match.start()] for match in reversed(list(re.finditer(r"[-_/# ]", name))))
-        keys = (name, *reversed(name.split("/")), *starts)
+        keys = (name, *reversed(name.split("/")), *starts, *folders)
         return next((rows[key] for key in keys if key in rows), -1)
 
     tried, matched = [], False
     for part in parts:
         which, names = _runs(part)
-        chosen = np.array([*map(row_of, names), -1])
-        tried += names
+        folders = _folders(part.source)
+        chosen = np.array([*(row_of(name, folders) for name in names), -1])
+        tried += names if "run" in part.frame or len(parts) == 1 else folders[:1] or names
         if (chosen >= 0).any():
             matched = True
             origin = Origin(f"(from {Path(side.source).name})", "join")
@@ -115,6 +133,12 @@ def join(parts: list[Assigned], side: Assigned) -> None:
             f"{listing(tried, 3)}. Use those names in its column 'run'.",
             "join",
         )
+
+
+def _folders(source: str) -> list[str]:
+    """Each stretch of a path's folders, such as `adam/70M`, the nearest to the file first."""
+    names = Path(source).parent.parts
+    return ["/".join(names[start:end]) for end in range(len(names), 0, -1) for start in range(end)]
 
 
 def _runs(part: Assigned) -> tuple[np.ndarray, list[str]]:

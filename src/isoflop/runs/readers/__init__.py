@@ -13,9 +13,11 @@ from isoflop.runs.readers.encodings import encoding_doubts
 from isoflop.runs.readers.exports import reshape_export
 from isoflop.runs.readers.frames import read_parquet
 from isoflop.runs.readers.json_records import read_json_records
+from isoflop.runs.readers.latex import is_latex, read_latex
 from isoflop.runs.readers.limits import MAX_TEXT_BYTES, gunzip, read_all, too_large
 from isoflop.runs.readers.log import Log, UnknownFormatError
 from isoflop.runs.readers.markdown import is_page_of_runs, read_markdown
+from isoflop.runs.readers.matrix import unfold_matrix
 from isoflop.runs.readers.tensorboard import is_event_file, read_events
 from isoflop.runs.readers.workbook import read_workbook
 from isoflop.storage.encodings import decode, is_binary
@@ -40,6 +42,18 @@ def read_file(path: Path, line_patterns: LinePatterns = (), encoding: str | None
         return _read_stream(head, file, source, line_patterns, encoding, path)
 
 
+def opening_of(path: Path, encoding: str | None) -> str:
+    """The start of a file of text, and nothing of any other."""
+    with path.open("rb") as file:
+        start = unpacked_start(file.read(HEAD_BYTES), HEAD_BYTES)
+    return decode(start, encoding) if _is_text(start, encoding) else ""
+
+
+def _is_text(start: bytes, encoding: str | None) -> bool:
+    is_packed = is_event_file(start) or start.startswith((_PARQUET, _ZIP))
+    return not (is_packed or is_binary(decode(start[:4096], encoding)))
+
+
 def _read_stream(
     head: bytes,
     rest: IO[bytes],
@@ -53,9 +67,13 @@ def _read_stream(
     head += rest.read(HEAD_BYTES)
     start = unpacked_start(head, HEAD_BYTES)
     text = decode(start[:4096], encoding)
-    is_text = not (is_binary(text) or is_event_file(start) or start.startswith((_PARQUET, _ZIP)))
+    is_text = _is_text(start, encoding)
     opening = decode(start[: 2**16], encoding)
-    is_page = is_text and not line_patterns and is_page_of_runs(opening, source)
+    is_page = (
+        is_text
+        and not line_patterns
+        and (is_page_of_runs(opening, source) or is_latex(opening, source))
+    )
     if (
         is_text
         and text
@@ -89,7 +107,10 @@ def _read_bytes(data: bytes, source: str, encoding: str | None, path: Path | Non
     elif start := _JSON_START.match(text):
         log = read_json_records(text[start.end() :].rstrip().removesuffix("```"), source)
     else:
-        log = read_markdown(text, source) or read_delimited(text, source)
+        log = (
+            read_latex(text, source) or read_markdown(text, source) or read_delimited(text, source)
+        )
+        log = unfold_matrix(log, text)
     if not data.startswith((_PARQUET, _ZIP)):
         log.findings += encoding_doubts(data, source, encoding)
     return reshape_export(log, path)

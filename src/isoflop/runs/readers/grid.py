@@ -46,7 +46,7 @@ def unique_names(header: Sequence[object]) -> list[str]:
 
 def to_log(body: pd.DataFrame, header: Sequence[object], source: str) -> Log:
     """The rows below a header. `body` has a column for each header cell, and NaN in empty cells."""
-    if len(body) and _is_units(body.iloc[0]):
+    if len(body) and _is_units(body.iloc[0]) and _stands_above_numbers(body):
         units = (str(cell).strip("()[] -") if pd.notna(cell) else "" for cell in body.iloc[0])
         header = [
             f"{name} ({unit})" if name and unit_of(f"params {unit}", "params") != 1 else name
@@ -80,6 +80,12 @@ def to_log(body: pd.DataFrame, header: Sequence[object], source: str) -> Log:
 def _is_units(row: pd.Series) -> bool:
     cells = [str(cell).strip("()[] ") for cell in row.dropna()]
     return len(cells) > 1 and not any(re.search(r"(?i)\d|^nan$", cell) for cell in cells)
+
+
+def _stands_above_numbers(body: pd.DataFrame) -> bool:
+    """In a table of words alone, the first row is one like any other."""
+    below = body.iloc[1:HEAD_ROWS, body.iloc[0].notna().to_numpy()].to_numpy(object).ravel()
+    return any(readings(str(cell)) for cell in below if pd.notna(cell))
 
 
 def _decimal_mark(body: pd.DataFrame) -> DecimalMark | None:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -16,28 +16,34 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.progress import counted
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
-from isoflop.runs.readers import LinePatterns, read_file, study_layout
+from isoflop.runs.readers import LinePatterns, opening_of, read_file, study_layout
+from isoflop.runs.readers.configs import add_configs, read_config
 from isoflop.runs.readers.console import rename_stages
 from isoflop.runs.readers.frames import read_frame
 from isoflop.runs.readers.limits import MAX_FILES, check_size
 from isoflop.runs.readers.log import Log, UnknownFormatError
+from isoflop.runs.readers.run_folders import columns_for, run_path, with_parts_joined
 from isoflop.runs.readers.study_folder import read_study_folder
 from isoflop.runs.readers.trackers.address import is_address
 from isoflop.runs.readers.trackers.stores import is_store, read_stores, repeats_of_stores
 from isoflop.runs.readers.trackers.wandb_project import read_project
 from isoflop.runs.vocabulary.losses import is_loss
-from isoflop.runs.vocabulary.roles import find_column, matches
+from isoflop.runs.vocabulary.roles import find_column
 
-# What trainers call their files whatever the run: the folder above then names it.
-_GENERIC = re.compile(
-    r"(?i)main|logs?|train|training|train_log|out|output|stdout|metrics|history|trainer_state"
-    r"|.*tfevents.*|checkpoint-\d+|validation|eval|tensorboard|tb"
+# A vocabulary has the word "loss" too.
+_OF_A_MODEL = re.compile(
+    r"(?i)(?:tokenizer.*|vocab|encoder|merges|added_tokens|special_tokens_map|generation_config"
+    r"|.*\.index)\.(?:json|txt|model|bpe)"
 )
+# Hugging Face's summaries and events repeat its state, or give a mean over the whole run.
+_STATE, _REPEAT_STATE = "trainer_state.json", ("runs", "train_results.json", "all_results.json")
+_FIELD = re.compile(r"""(?<![\w/.-])([\w/.()-]{1,80}+)["']? ?[:=,;|\t\r\n]""")
 # Never logs, and often large.
 _SKIPPED_ENDINGS = {
     *(".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".npy"),
-    *(".py", ".sh", ".md", ".yaml", ".yml", ".toml", ".png", ".html"),
+    *(".py", ".sh", ".md", ".tex", ".png", ".html"),
 }
+_CONFIG_ENDINGS = (".yaml", ".yml", ".toml")
 # Two curves are one if this share of their common steps agree, and there are enough of those.
 AGREEING, FEWEST_STEPS = 0.9, 3
 # Rising steps, and the loss at each.
@@ -81,28 +87,31 @@ def _as_path(source: str | os.PathLike[str]) -> Path:
 def _read_folder(
     folder: Path, line_patterns: LinePatterns, loss_column: str | None, encoding: str | None
 ) -> list[Log]:
-    logs, stores, skipped, rows = [], [], [], 0
+    logs, stores, skipped, configs, rows = [], [], [], {}, 0
+
+    def has_loss(names: Iterable[str]) -> bool:
+        return bool(find_column(loss_column, names)) if loss_column else any(map(is_loss, names))
+
     _check_count(folder)
     for path in counted(list(_walk(folder)), f"Reading the files in {folder}"):
         if is_store(path):
             stores.append(path)
-            continue
-        try:
-            log = (
-                read_study_folder(path)
-                if path.is_dir()
-                else read_file(path, line_patterns, encoding)
-            )
-        except UnknownFormatError:
-            skipped.append(path.relative_to(folder))
-            continue
-        names = log.frame.columns
-        if find_column(loss_column, names) if loss_column else any(map(is_loss, names)):
-            logs.append(log)
-            check_size(str(folder), rows := rows + len(log.frame), 1)
-        else:
-            skipped.append(path.relative_to(folder))
-    logs = _without_repeats(logs)
+        elif path.is_dir():
+            logs.append(read_study_folder(path))
+        elif settings := read_config(path):
+            configs[path] = settings
+        elif path.suffix not in _CONFIG_ENDINGS:
+            log = _read_if_runs(path, has_loss, line_patterns, encoding)
+            # Without a loss, a series may still be a part of a run.
+            if log and (has_loss(log.frame) or columns_for("step", log.frame)):
+                logs.append(log)
+                check_size(str(folder), rows := rows + len(log.frame), 1)
+            else:
+                skipped.append(path)
+    logs = with_parts_joined(logs, loss_column)
+    skipped += [Path(log.source) for log in logs if not has_loss(log.frame)]
+    logs = _without_repeats([log for log in logs if has_loss(log.frame)])
+    skipped += add_configs(logs, configs)
     if stores and not logs:
         logs.append(read_stores(stores, str(folder), loss_column))
     elif stores:
@@ -120,10 +129,30 @@ def _read_folder(
     if skipped:
         message = (
             f"Skipped {plural(len(skipped), 'file')} without losses in {folder}: "
-            f"{listing(skipped, 3)}."
+            f"{listing((path.relative_to(folder) for path in sorted(skipped)), 3)}."
         )
         logs[0].findings.append(Finding("files-skipped", "info", message))
     return logs
+
+
+def _read_if_runs(
+    path: Path,
+    has_loss: Callable[[Iterable[str]], bool],
+    line_patterns: LinePatterns,
+    encoding: str | None,
+) -> Log | None:
+    """What is wrong with a file, or too large in it, matters only if it names a loss."""
+    if _OF_A_MODEL.fullmatch(path.name):
+        return None
+    try:
+        return read_file(path, line_patterns, encoding)
+    except UnknownFormatError:
+        return None
+    except TableError:
+        text = opening_of(path, encoding)
+        if not text or line_patterns or has_loss(set(_FIELD.findall(text))):
+            raise
+        return None
 
 
 def _check_count(folder: Path) -> None:
@@ -132,7 +161,7 @@ def _check_count(folder: Path) -> None:
     for root, folders, files in os.walk(folder):
         is_whole = study_layout.INDEX in files or is_store(Path(root))
         folders[:] = [name for name in folders if not is_whole and not name.startswith(".")]
-        count += sum(not name.endswith(tuple(_SKIPPED_ENDINGS)) for name in files)
+        count += sum(not name.endswith((*_SKIPPED_ENDINGS, *_CONFIG_ENDINGS)) for name in files)
         if count > MAX_FILES:
             raise TableError(f"{folder} holds more than {MAX_FILES:,} files. Name the logs in it.")
 
@@ -148,7 +177,7 @@ def _walk(folder: Path) -> Iterator[Path]:
             folders.clear()
             yield Path(root)
             continue
-        repeats = repeats_of_stores(folders, files)
+        repeats = {*repeats_of_stores(folders, files), *_repeats_of_state(Path(root), files)}
         for names in (folders, files):
             names[:] = [name for name in names if name not in repeats]
         folders[:] = sorted((name for name in folders if not name.startswith(".")), key=natural)
@@ -156,10 +185,9 @@ def _walk(folder: Path) -> Iterator[Path]:
         states = [
             name
             for name in folders
-            if Path(root, name, "trainer_state.json").exists()
-            and re.fullmatch(r"checkpoint-\d+", name)
+            if Path(root, name, _STATE).exists() and re.fullmatch(r"checkpoint-\d+", name)
         ]
-        superseded = states if "trainer_state.json" in files else states[:-1]
+        superseded = states if _STATE in files else states[:-1]
         folders[:] = [name for name in folders if name not in superseded]
         paths = (
             Path(root, name)
@@ -171,16 +199,17 @@ def _walk(folder: Path) -> Iterator[Path]:
         )
 
 
+def _repeats_of_state(folder: Path, files: list[str]) -> tuple[str, ...]:
+    if _STATE not in files:
+        return ()
+    if b"eval_" in (folder / _STATE).read_bytes():
+        return (*_REPEAT_STATE, "eval_results.json")
+    return _REPEAT_STATE
+
+
 def _name_runs(logs: list[Log]) -> None:
     """Name each log by as much of its path as tells it from the others."""
-    paths = []
-    for log in logs:
-        path = Path(log.source).absolute()
-        if stem := re.sub(r"(?:\.[a-zA-Z]{2,7})?(?:\.gz)?$", "", path.name):
-            path = path.with_name(stem)
-        while _GENERIC.fullmatch(path.name):
-            path = path.parent
-        paths.append(path)
+    paths = [run_path(log.source) for log in logs]
     root = Path(os.path.commonpath([path.parent for path in paths]))
     for log, path in zip(logs, paths, strict=True):
         log.run = path.relative_to(root).as_posix()
@@ -214,7 +243,7 @@ def _curves(frame: pd.DataFrame) -> list[Curve]:
     """Each loss along each count of steps, if the frame is of one run."""
     if "run" in frame and frame["run"].nunique() > 1:
         return []
-    steps = [name for name in frame if "step" in dict(matches(name))]
+    steps = columns_for("step", frame)
     curves = []
     for step, loss in product(steps, filter(is_loss, frame)):
         pairs = frame[[step, loss]].apply(pd.to_numeric, errors="coerce").dropna()

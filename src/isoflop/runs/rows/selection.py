@@ -13,7 +13,7 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import parse_number
 from isoflop.runs.rows.left_out import explain_left_out
 from isoflop.runs.table import REASONS, RunTable, Scalar
-from isoflop.runs.vocabulary.roles import COUNT_ROLES, find_column, role_named
+from isoflop.runs.vocabulary.roles import COUNT_ROLES, MISSPELT, ROLES, find_column, role_named
 
 MAX_GROUPS = 500
 FLOPS_TOLERANCE = 0.03
@@ -29,7 +29,13 @@ def column_named(table: RunTable, name: str, place: str) -> str:
             return known[found]
     names = [o.text for own in table._origins.values() for o in own if o.kind == "column"]
     names = list(dict.fromkeys([*names, *table.frame.columns]))
-    raise OptionError(f"{place}: {table.name} has no column '{name}'. {did_you_mean(name, names)}")
+    advice = did_you_mean(name, names, MISSPELT)
+    if (role := role_named(name)) in ROLES:  # spelt rightly, so no other column is meant
+        advice = (
+            f"Name the one that holds it with {option('column', {role: 'NAME'})}, or add it with "
+            f"{option('set')}, {option('name_pattern')} or {option('join')}."
+        )
+    raise OptionError(f"{place}: {table.name} has no column '{name}'. {advice}")
 
 
 def select(table: RunTable, where: Sequence[str]) -> RunTable:

@@ -5,7 +5,14 @@ import re
 from isoflop.messages.errors import OptionError
 from isoflop.runs.vocabulary.loss_units import unit_named
 from isoflop.runs.vocabulary.losses import is_loss
-from isoflop.runs.vocabulary.roles import TEXT_ROLES, check_role, role_named, stated_factor, words
+from isoflop.runs.vocabulary.roles import (
+    ROLES,
+    TEXT_ROLES,
+    role_named,
+    role_or_column,
+    stated_factor,
+    words,
+)
 
 _DECIMAL = r"\d+(?:\.\d+)?"
 NUMBER = r"[-+]?(?i:nan|inf|\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?)"
@@ -38,6 +45,8 @@ def compile_pattern(pattern: str, place: str, *, in_names: bool) -> re.Pattern[s
         if name := re.fullmatch(r"\{(\w+)\}", piece):
             if name[1] in TEXT_ROLES and name[1] != "seed":
                 value = r"[^\s/]+" if in_names else r"\S+"
+            elif in_names and role_named(name[1]) not in ROLES:
+                value = rf"{_DECIMAL}(?:[eE][-+]?\d+)?(?![^\W_]|\.\d)|[^\s/]+"
             elif in_names:
                 value = _IN_NAMES.get(role_named(name[1]), rf"{_DECIMAL}(?:[eE][-+]?\d+)?")
             else:
@@ -57,7 +66,7 @@ def compile_pattern(pattern: str, place: str, *, in_names: bool) -> re.Pattern[s
         raise OptionError(f"{place} names no value. Mark one as {{params}} or (?P<params>...).")
     if in_names:
         for name in compiled.groupindex:
-            check_role(name.partition(UNIT_MARK)[0], place)
+            role_or_column(name.partition(UNIT_MARK)[0], place)
     elif not any(map(is_loss, compiled.groupindex)):
         raise OptionError(f"{place} needs {{loss}}, {{train_loss}} or {{val_loss}}.")
     return compiled

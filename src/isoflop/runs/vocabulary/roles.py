@@ -1,5 +1,6 @@
 """The roles that columns play, and the names that people give them."""
 
+import difflib
 import re
 from collections.abc import Iterable
 from functools import lru_cache
@@ -54,6 +55,10 @@ ALIASES = {
 }
 ROLES = tuple(ALIASES)
 _OTHER_NAMES = {"unique_tokens": "corpus_tokens"}
+# Names this alike differ by a slip. Less alike, as `unique_tokens` and `tokens`, they differ in
+# meaning, and one must not be offered for the other.
+MISSPELT = 0.8
+_NO_SLIPS = ("beta", "beta1", "beta3", "stage", "speed")
 TEXT_ROLES = (
     *("run", "loss_kind", "loss_unit", "size_convention"),
     *("schedule", "state", "seed", "wall_time"),
@@ -91,7 +96,8 @@ _SCALED_ROLES = (
 # Prefixes under which trackers file a run's own settings and counters.
 _NAMESPACES = re.compile(
     r"(?i)^(?:(?:config|cfg|hparams|summary|metrics|stats|progress|model|model_args|model_config"
-    r"|trainer|train|training|optim|optimizer|throughput|data|args)[./])+"
+    r"|trainer|train|training|optim|optimizer|throughput|data|args|info|meta|metadata"
+    r"|results?|settings|(?:run|experiment|model|train|training)_(?:info|config|args|stats))[./])+"
 )
 # Trainers print their speed as `TFLOPs`, and leave out the "per second".
 _SPEED = re.compile(r"(?i)(train(ing)?[-_ ])?[gt]flops?")
@@ -212,8 +218,41 @@ def role_named(name: str) -> str:
 
 def check_role(name: str, place: str) -> str:
     if (role := role_named(name)) not in ROLES:
-        raise OptionError(f"{place}: '{name}' is not a role. {did_you_mean(name, ROLES)}")
+        meant = _role_meant(role) or role
+        raise OptionError(
+            f"{place}: '{name}' is not a role. {did_you_mean(meant, ROLES, MISSPELT)}"
+        )
     return role
+
+
+def role_or_column(name: str, place: str) -> str:
+    """A role in its one spelling, or a column of the user's own that no role could be meant by."""
+    if (role := role_named(name)) in ROLES:
+        return role
+    if meant := _role_meant(role):
+        raise OptionError(
+            f"{place}: '{name}' is not a role. Did you mean '{meant}'? For a column of your own, "
+            "choose a name less like it."
+        )
+    if not words(name) or role == "left_out":
+        raise OptionError(f"{place}: '{name}' cannot name a column. Choose another name.")
+    return name.strip()
+
+
+def _role_meant(name: str) -> str | None:
+    """The role of which this is another name, or a misspelling."""
+    if found := matches(name):
+        return found[0][0]
+    if name in _NO_SLIPS:
+        return None
+    if close := difflib.get_close_matches(name, [*ROLES, *_OTHER_NAMES], 1, 0.75):
+        # `warmup_type` shares a word with a role, and its other word is no slip.
+        shared = set(words(name)) & set(words(close[0]))
+        own, theirs = ("".join(w for w in words(n) if w not in shared) for n in (name, close[0]))
+        if difflib.SequenceMatcher(None, own, theirs).ratio() > 0.6:
+            return role_named(close[0])
+    close = difflib.get_close_matches(_key(name), _RANKS, 1, 0.92)
+    return _RANKS[close[0]][0] if close else None
 
 
 def find_column(name: str, columns: Iterable[str]) -> str | None:
