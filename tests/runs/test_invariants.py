@@ -73,3 +73,62 @@ def test_a_size_from_rounded_flops_is_derived_once(rounded):
     frame = isoflop.read(log).frame
     assert frame["run"].nunique() == 1
     assert frame["params"].unique() == pytest.approx([4.7e7], rel=0.01)
+
+
+def written(tmp_path, name, content, **options):
+    (tmp_path / name).write_text(content if isinstance(content, str) else json.dumps(content))
+    return isoflop.read(tmp_path / name, **options)
+
+
+def validations(table):
+    return table.frame[table.frame["loss_kind"] == "val"]
+
+
+def test_each_stage_keeps_its_validation_loss_in_its_own_unit(tmp_path):
+    first = [f"step {s} | loss {6 - s / 20} | val bpb {2 - s / 100}\n" for s in (0, 20, 40, 60)]
+    second = [f"step {s} | loss {2 - s / 50} | val loss {3 - s / 50}\n" for s in (0, 5, 10)]
+    ends = validations(written(tmp_path, "a.log", "".join(first + second))).groupby("run").last()
+    assert ends["loss"].tolist() == [1.4, 2.8]
+    assert ends["loss_unit"].nunique() == 2
+
+
+def test_a_validation_loss_that_only_some_runs_have_is_named():
+    runs = lengths([20], run=list("abcd"), val_bpb=[1.3, 1.2, 1.1, 1.0])
+    runs["val_loss"] = runs.pop("loss").mask(runs["run"] == "d")
+    assert any("val_bpb" in finding.message for finding in isoflop.read(runs).findings)
+
+
+def test_a_loss_does_not_take_the_step_of_another_section(tmp_path):
+    tuning = "## Tuning\nval loss: 1.25\n"
+    with pytest.raises(isoflop.InputError):
+        written(tmp_path, "a.md", "## Samples\nstep: 900\n" + tuning)
+    table = written(tmp_path, "b.md", "## Base\nstep: 900\n## Eval\nval loss: 3.5\n" + tuning)
+    assert table.frame["loss"].tolist() == [3.5]
+    table = written(tmp_path, "c.md", "## Base\nstep: 900, loss: 3.5\n" + tuning)
+    assert table.frame["loss"].tolist() == [3.5]
+    assert "losses-skipped" in codes(table)
+
+
+def test_a_stray_line_does_not_make_json_lines_a_console_log(tmp_path):
+    records = lengths((10, 20), d_model=np.repeat([64, 128, 256, 512], 2)).to_dict("records")
+    lines = ["connected", *map(json.dumps, records), "done"]
+    table = written(tmp_path, "out.txt", "\n".join(lines) + "\n")
+    assert table.frame["width"].tolist() == [record["d_model"] for record in records]
+    assert "lines-skipped" in codes(table)
+
+
+@pytest.mark.parametrize(("final", "steps"), [(2.9, [20, 40, 50]), (3.1, [20, 40])])
+def test_a_summary_ends_its_curve_and_settings_are_no_losses(tmp_path, final, steps):
+    train = [{"step": step, "train_loss": 4 - step / 50} for step in range(10, 60, 10)]
+    val = [{"step": 20, "val_loss": 3.6}, {"step": 40, "val_loss": 3.1}]
+    run = {"args": {"loss": "l2"}, "mtp_loss": "off", "final_val_loss": final}
+    table = written(tmp_path, "run.json", run | {"train": train, "val": val})
+    assert validations(table)["step"].tolist() == steps
+    assert validations(table)["loss"].iloc[-1] == final
+    assert "other-losses" not in codes(table)
+
+
+def test_runs_may_be_keyed_by_group_and_name(tmp_path):
+    runs = dict(zip("kmbt", lengths([20]).to_dict("records"), strict=True))
+    frame = written(tmp_path, "all.json", {"old": runs, "new": runs}).frame
+    assert frame.groupby("group")["params"].agg(sorted).tolist() == [list(SIZES)] * 2

@@ -7,7 +7,7 @@ from isoflop.messages.errors import TableError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.runs.vocabulary.loss_units import NATS, PERPLEXITY, SCALES
-from isoflop.runs.vocabulary.losses import is_general, is_loss, kind_of, loss_unit_of
+from isoflop.runs.vocabulary.losses import SETTINGS, is_general, is_loss, kind_of, loss_unit_of
 from isoflop.runs.vocabulary.roles import matches, words
 
 # Logs round a perplexity and its loss separately.
@@ -57,11 +57,31 @@ def choose_losses(frame: pd.DataFrame, source: str) -> tuple[dict[str, str | Non
         raise TableError(f"{source}: several columns could be the loss. Choose one:{options}")
 
     others = [name for name in candidates if name not in chosen and kind_of(name) != "train"]
+    for name, stands_in in _of_unvalidated_runs(frame, chosen).items():
+        if stands_in:
+            chosen[name] = "val"
+        others = [other for other in others if other != name] + [name] * (not stands_in)
     if not others:
         return chosen, []
     message = f"The loss is '{next(iter(chosen))}'; it could also be {listing(others)}."
     remedy = f"To change it: {option('column', {'loss': others[0]})}"
     return chosen, [Finding("other-losses", "warning", message, remedy=remedy)]
+
+
+def _of_unvalidated_runs(frame: pd.DataFrame, chosen: dict[str, str | None]) -> dict[str, bool]:
+    """The validation losses of runs that lack the chosen one, and whether each can stand in."""
+    run = next((name for name in frame if "run" in dict(matches(name))), None)
+    val = [name for name in frame if is_loss(name) and kind_of(name) == "val"]
+    if run is None or len(val) < 2 or (main := next(iter(chosen))) not in val:
+        return {}
+    has_it = frame[val].notna().groupby(frame[run].to_numpy()).any()
+    covered, found = has_it[main], {}
+    for name in filter(is_general, val):
+        if (has_it[name] & ~covered).any():
+            is_apart = not (has_it[name] & covered).any()
+            found[name] = is_apart and loss_unit_of(name) != loss_unit_of(main)
+            covered = covered | has_it[name]
+    return found
 
 
 def _repeats(frame: pd.DataFrame, name: str, val: str) -> bool:
@@ -81,6 +101,7 @@ def _candidates(frame: pd.DataFrame) -> list[str]:
     """Columns named like a loss, without copies of one another."""
     names = sorted(filter(is_loss, frame.columns), key=lambda name: (kind_of(name) != "val", name))
     names = [name for name in names if frame[name].notna().any()] or names
+    names = [name for name in names if not _is_setting(name, frame[name])] or names
     # Hugging Face's closing `train_loss` is a mean over the whole run.
     means = {name.replace("train_runtime", "train_loss") for name in frame if "_runtime" in name}
     if any(name not in means and kind_of(name) != "val" for name in names):
@@ -93,6 +114,17 @@ def _candidates(frame: pd.DataFrame) -> list[str]:
         return kept
     # T5X's `loss` is a sum over the batch, and its mean has a longer name.
     return [name for name in kept if not is_implausible(frame[name], loss_unit_of(name))] or kept
+
+
+def _is_setting(name: str, cells: pd.Series) -> bool:
+    """Whether it lies in a configuration, or holds words or flags in place of numbers."""
+    if "." in name and name.partition(".")[0].lower() in SETTINGS:
+        return True
+    if cells.dtype.kind in "fiu":
+        return False
+    return (
+        not cells.dropna()[:_SAMPLE_ROWS].astype(str).str.contains(r"(?i)^\W*(?:\d|nan|inf)").any()
+    )
 
 
 def _without_other_units(frame: pd.DataFrame, names: list[str]) -> list[str]:

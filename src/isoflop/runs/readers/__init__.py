@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import IO
 
 from isoflop.runs.readers.console import HEAD_BYTES, read_console
-from isoflop.runs.readers.console.lines import blocks, unpacked_start
+from isoflop.runs.readers.console.lines import blocks, mask, unpacked_start
+from isoflop.runs.readers.console.settings import may_hold_settings
 from isoflop.runs.readers.delimited import read_delimited
 from isoflop.runs.readers.encodings import encoding_doubts
 from isoflop.runs.readers.exports import reshape_export
 from isoflop.runs.readers.frames import read_parquet
-from isoflop.runs.readers.json_records import read_json_records
+from isoflop.runs.readers.json_records import read_among_strays, read_json_records
 from isoflop.runs.readers.latex import is_latex, read_latex
 from isoflop.runs.readers.limits import MAX_TEXT_BYTES, gunzip, read_all, too_large
 from isoflop.runs.readers.log import Log, UnknownFormatError
@@ -78,6 +79,7 @@ def _read_stream(
         is_text
         and text
         and not is_page
+        and (line_patterns or size > MAX_TEXT_BYTES or not _is_json_lines(opening))
         and (not _JSON_START.match(opening) or _BARE_LOSS.search(opening))
     ):
         data = blocks(head, rest, source, size)
@@ -106,6 +108,8 @@ def _read_bytes(data: bytes, source: str, encoding: str | None, path: Path | Non
         raise UnknownFormatError(f"{source} is empty. Name a file that holds runs.")
     elif start := _JSON_START.match(text):
         log = read_json_records(text[start.end() :].rstrip().removesuffix("```"), source)
+    elif _is_json_lines(text[: 2**16]):
+        log = read_among_strays(text, source)
     else:
         log = (
             read_latex(text, source) or read_markdown(text, source) or read_delimited(text, source)
@@ -114,6 +118,15 @@ def _read_bytes(data: bytes, source: str, encoding: str | None, path: Path | Non
     if not data.startswith((_PARQUET, _ZIP)):
         log.findings += encoding_doubts(data, source, encoding)
     return reshape_export(log, path)
+
+
+def _is_json_lines(opening: str) -> bool:
+    """Whether nearly all lines are JSON, and the others hold nothing that a console log would."""
+    lines = [line for line in map(str.strip, opening.split("\n")) if line]
+    strays = [line for line in lines if not line.startswith('{"')]
+    return 0 < 4 * len(strays) <= len(lines) and not any(
+        _BARE_LOSS.search(line) or "{" in line or may_hold_settings(mask(line)) for line in strays
+    )
 
 
 def _binary(source: str) -> UnknownFormatError:

@@ -55,6 +55,16 @@ def read_json_records(text: str, source: str) -> Log:
     return log
 
 
+def read_among_strays(text: str, source: str) -> Log:
+    """JSON Lines into which a program has printed a few other lines."""
+    lines = list(map(str.strip, text.split("\n")))
+    strays = [at for at, line in enumerate(lines, start=1) if line and not line.startswith("{")]
+    log = read_json_records("\n".join(line * line.startswith("{") for line in lines), source)
+    message = f"Skipped what is not JSON in {source}, at line {listing(strays)}."
+    log.findings.append(Finding("lines-skipped", "info", message))
+    return log
+
+
 def _check_limits(text: str, source: str) -> None:
     """From the brackets outside strings, since parsing would take many times as long."""
     check_size(source, text.count("}\n{") + 1, 1)  # JSON Lines, at a glance

@@ -16,7 +16,7 @@ from isoflop.runs.readers.json_series import (
     is_records,
 )
 from isoflop.runs.readers.limits import check_size
-from isoflop.runs.vocabulary.losses import is_loss, kind_of
+from isoflop.runs.vocabulary.losses import SETTINGS, is_general, is_loss, kind_of, loss_unit_of
 from isoflop.runs.vocabulary.roles import matches, words
 
 # Keys that arrange a file, and name nothing in it.
@@ -24,7 +24,6 @@ _CONTAINERS = {
     *("history", "log", "logs", "metrics", "scalars", "series", "curve", "curves", "stats"),
     *("data", "records", "rows", "results", "runs", "summary", "final", "evals", "points"),
 }
-_SETTINGS = {"config", "cfg", "args", "hparams", "hyperparameters", "settings"}
 _EARLIER = {"best", "min", "init", "initial", "first"}
 _SIZE = re.compile(r"(?i)\d[kmb](?![a-z])")
 
@@ -48,7 +47,7 @@ class Search:
         )
 
     def series_in(self, value: Any, key: str = "", axes: Lists | None = None) -> list[Series]:
-        if key.lower() in _SETTINGS and isinstance(value, dict):
+        if key.lower() in SETTINGS and isinstance(value, dict):
             return []
         if is_records(value):
             return self._in_records(value)
@@ -214,15 +213,33 @@ class Search:
         ):
             name = "/".join(path)
             shared["run"] = self.stem + name if name.startswith("#") else name
-        kinds = {kind_of(name) for series in curves for name in series.names if is_loss(name)}
-        if is_curve and "val" not in kinds:
-            ends = {
-                name: settings[name]
-                for name in _final_losses(settings)
-                if kind_of(name) == "val" and _EARLIER.isdisjoint(words(name))
-            }
-            rows = [*rows[:-1], rows[-1] | ends]
+        if is_curve:
+            rows = [*rows[:-1], rows[-1] | _final_validations(settings, rows)]
         return [shared | row for row in rows] if shared else rows
+
+
+def _final_validations(settings: Record, rows: list[Record]) -> Record:
+    """A summary's validation losses that its curve lacks, under the curve's own names."""
+    ends = {
+        name: settings[name]
+        for name in _final_losses(settings)
+        if kind_of(name) == "val" and _EARLIER.isdisjoint(words(name))
+    }
+    names = {name for row in rows for name in row} if ends else set()
+    if not (logged := [name for name in names if is_loss(name) and kind_of(name) == "val"]):
+        return ends
+
+    def measure(name: str) -> object:
+        return (loss_unit_of(name), "test" in words(name)) if is_general(name) else name
+
+    return {
+        own: cell
+        for own in logged
+        for name, cell in ends.items()
+        if measure(own) in (measure(name), name.partition(".")[2])
+        and rows[-1].get(own) is None
+        and not any(row.get(own) == cell for row in rows)
+    }
 
 
 def _with_companions(curves: list[Series], found: list[Series]) -> list[Series]:
@@ -274,7 +291,7 @@ def _final_losses(cells: Record) -> list[str]:
         name
         for name, cell in cells.items()
         if (_is_number(cell) or (isinstance(cell, int) and name.lower().endswith("loss")))
-        and name.partition(".")[0] not in _SETTINGS
+        and name.partition(".")[0] not in SETTINGS
         and is_loss(name)
     ]
 
@@ -321,12 +338,30 @@ def _tagged(found: list[Series], tag: str | None) -> list[Series]:
     return found
 
 
-def _plain_records(content: Record) -> list[Record]:
-    """One record, or one under each run's name."""
-    if is_records(list(content.values())) and not _is_one_run(content):
-        return [{"run": name} | flat(record) for name, record in content.items()]
-    return [flat(content)]
+def _plain_records(content: Record, groups: tuple[str, ...] = ()) -> list[Record]:
+    """One record, or one under each run's name, which may lie under the names of groups."""
+    if not _is_keyed(content):
+        return [flat(content)]
+    rows, group = [], {"group": "/".join(groups)} if groups else {}
+    for name, record in content.items():
+        if _holds_runs(record):
+            rows += _plain_records(record, (*groups, name))
+        else:
+            rows.append({"run": "/".join((*groups, name))} | group | flat(record))
+    return rows
+
+
+def _is_keyed(content: Record) -> bool:
+    return is_records(list(content.values())) and not _is_one_run(content)
+
+
+def _holds_runs(content: Record) -> bool:
+    """Whether each entry has a loss and a size of its own, as those of data sets have not."""
+    return _is_keyed(content) and all(
+        _final_losses(cells) and any("params" in dict(matches(n.rpartition(".")[2])) for n in cells)
+        for cells in map(flat, content.values())
+    )
 
 
 def _is_one_run(content: Record) -> bool:
-    return not _SETTINGS.isdisjoint(content) or all(map(_is_structure, content))
+    return not SETTINGS.isdisjoint(content) or all(map(_is_structure, content))

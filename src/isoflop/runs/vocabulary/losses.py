@@ -15,6 +15,8 @@ _OTHER_WORDS = {
     *("grad", "se", "std", "stderr", "max", "sum", "neg"),
     *("fn", "function", "time", "runtime", "vs"),
 }
+# What lies under one of these keys was chosen, and not measured.
+SETTINGS = {"config", "cfg", "args", "hparams", "hyperparameters", "settings"}
 _VAL_WORDS = {
     *("val", "valid", "validation", "valloss", "valppl"),
     *("eval", "evaluation", "test", "holdout", "dev"),

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, percent
@@ -70,6 +71,12 @@ def read_console(
     stages = Stages(records, source)
     if not stages.stages[0].series:
         raise _no_records(source, patterns, lines.unfinished)
+    if isinstance(records, Inferred) and records.unplaced:
+        message = (
+            f"Skipped validation losses in {source} that follow no step of their own stage, as "
+            f"at line {listing(records.unplaced)}."
+        )
+        findings.append(Finding("losses-skipped", "warning", message))
     frame = _frame(stages, source, tidy=not patterns)
     return Log(frame, source, findings=findings + _remarks(stages, frame, source), is_console=True)
 

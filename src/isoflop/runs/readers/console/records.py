@@ -18,6 +18,7 @@ from isoflop.runs.vocabulary.losses import is_loss, kind_of
 # A record over several lines ends after this many.
 MAX_RECORD_LINES = 200
 _PROSE = re.compile(r"(?i)checkpoint|sav(?:ing|ed)|load|resum|start|profil")
+_HEADING = re.compile(r"#{2,6} \w[^#]*$")
 _MEASURED = re.compile(r"(?i)[-+]?(?:nan|inf|(?=.*[1-9])\d*[.,])")
 
 
@@ -62,6 +63,8 @@ class Inferred:
     def __init__(self, lines: Iterable[tuple[str, str]]) -> None:
         self.lines = lines
         self.losses_without_step = 0
+        self.unplaced: list[int] = []  # the first lines with a validation loss of no known step
+        self._has_begun = False
         self._settings: Settings = {}
         self._held: list[Record] = []  # of one step, which later lines may add to
         self._header: Record | None = None  # a step that has no loss yet
@@ -70,6 +73,10 @@ class Inferred:
 
     def __iter__(self) -> Iterator[Record]:
         for number, (line, mask) in enumerate(self.lines, start=1):
+            # A loss under one heading of a report has nothing to do with a step under another.
+            if line.startswith("##") and _HEADING.match(line) and kind_of(line) != "val":
+                yield from self._held
+                self._held, self._header = [], None
             layout, may_be_setting = _layout(mask)
             if not layout.spans and not may_be_setting:
                 continue
@@ -101,6 +108,7 @@ class Inferred:
             if not self._held or is_banner(self._settings):
                 record = record._replace(settings=self._settings)
             self._settings = {}
+        self._has_begun = True
         done, self._held, self._header = self._held, [record], None
         return done
 
@@ -154,6 +162,8 @@ class Inferred:
             return self._open(header) if losses else []
         if not held or "step" not in held[0].values:
             self.losses_without_step += bool(losses)
+            if is_evaluation and self._has_begun and len(self.unplaced) < 3:
+                self.unplaced.append(number)
         elif is_evaluation:
             if len(held) == 1:
                 place: dict[str, str] = {
