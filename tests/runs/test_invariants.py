@@ -132,3 +132,24 @@ def test_runs_may_be_keyed_by_group_and_name(tmp_path):
     runs = dict(zip("kmbt", lengths([20]).to_dict("records"), strict=True))
     frame = written(tmp_path, "all.json", {"old": runs, "new": runs}).frame
     assert frame.groupby("group")["params"].agg(sorted).tolist() == [list(SIZES)] * 2
+
+
+def curve(val, train, **columns):
+    step = np.arange(1, len(val) + 1)
+    losses = {"val_loss": val, "train_loss": train}
+    return isoflop.read(pd.DataFrame({"step": step, "tokens": step * 1e7} | losses | columns))
+
+
+FALLING = np.linspace(4, 3, 30)
+RISING = np.r_[FALLING[:20], np.linspace(3.4, 5, 10)]
+
+
+def test_a_run_whose_validation_loss_falls_has_not_diverged():
+    assert "diverged" not in codes(curve(FALLING, RISING))
+    assert "diverged" in codes(curve(np.r_[FALLING[:20], [np.nan] * 10], RISING))
+
+
+def test_overfitting_on_repeated_data_is_no_divergence():
+    assert "diverged" not in codes(curve(RISING, FALLING, corpus_tokens=1e7))
+    assert "diverged" in codes(curve(RISING, FALLING, corpus_tokens=1e9))
+    assert "diverged" in codes(curve(RISING, RISING - 0.1, corpus_tokens=1e7))

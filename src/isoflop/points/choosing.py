@@ -5,8 +5,8 @@ import pandas as pd
 
 from isoflop.messages.findings import Finding
 from isoflop.points.findings import far_above, merged
-from isoflop.points.repeats import DIVERGED_RATIO
 from isoflop.points.varying import TUNED
+from isoflop.runs.rows.divergence import is_far_above, may_overfit
 from isoflop.runs.table import codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import ROLES, SETTING_ROLES
 
@@ -15,7 +15,6 @@ STEEPEST = 0.35
 MAX_REFERENCES = 256
 # Two values of a setting may be two experiments.
 MIN_SWEPT = 3
-_HARMLESS_EPOCHS = 4
 # Where more runs than this stand out, they are another experiment and no accidents.
 MAX_DIVERGED_SHARE = 1 / 3
 
@@ -48,7 +47,7 @@ def _best_seeds(rows: pd.DataFrame, cell: np.ndarray, findings: list[Finding]) -
     distinct = order[np.unique((setting + 1j * repeat)[order], return_index=True)[1]]
     lowest = np.full(setting.max() + 1, np.inf)
     np.minimum.at(lowest, setting, loss)
-    blown = loss[distinct] > DIVERGED_RATIO * lowest[setting[distinct]]
+    blown = is_far_above(loss[distinct], lowest[setting[distinct]])
     findings += far_above(rows.take(distinct[blown]), "seeds")
     distinct = distinct[~blown]
     seeds = np.bincount(setting[distinct])
@@ -98,7 +97,8 @@ def without_spikes(points: pd.DataFrame, findings: list[Finding]) -> pd.DataFram
     spikes[1:-1] = (
         same_budget[:-1]
         & same_budget[1:]
-        & (loss[1:-1] > DIVERGED_RATIO * np.maximum(loss[:-2], loss[2:]))
+        & is_far_above(loss[1:-1], np.maximum(loss[:-2], loss[2:]))
+        & ~may_overfit(points)[1:-1]
     )
     if not spikes.any():
         return points
@@ -121,9 +121,7 @@ def far_above_the_rest(finals: pd.DataFrame, findings: list[Finding]) -> pd.Data
         total = np.log(np.fmax(finals["total_params"].to_numpy(float), finals["params"].to_numpy()))
         lead = lead + np.maximum((total - size)[others] - (total - size)[:, None], 0)
     ceiling = np.partition(loss[others] + STEEPEST * lead, 1, axis=1)[:, 1]
-    above = loss > ceiling + np.log(DIVERGED_RATIO)
-    if "corpus_tokens" in finals:  # on repeated data a loss can rise without any accident
-        above &= ~(finals["tokens"] > _HARMLESS_EPOCHS * finals["corpus_tokens"]).to_numpy()
+    above = is_far_above(np.exp(loss), np.exp(ceiling)) & ~may_overfit(finals)
     diverged = finals[above] if above.mean() <= MAX_DIVERGED_SHARE else finals[:0]
     findings += far_above(diverged, "runs")
     return diverged

@@ -7,14 +7,13 @@ import pandas as pd
 
 from isoflop.points.curves import smoothed
 from isoflop.points.stated import after_warmup
+from isoflop.runs.rows.divergence import is_far_above
 from isoflop.runs.table import Floats, codes, labels, numeric_labels
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
 # Neighbouring records of a curve repeat each other, so at most one counts in each such bin
 # of log progress.
 BIN_WIDTH = 0.1
-# A final loss this many times that of another seed, or of both neighbouring sizes, is no noise.
-DIVERGED_RATIO = 1.15
 
 
 class Repeats(NamedTuple):
@@ -50,7 +49,7 @@ def seed_repeats(frame: pd.DataFrame) -> Repeats:
     )
     best = rows.groupby(["setting", "progress"])["loss"].transform("min")
     rows = (
-        rows[rows["loss"] < DIVERGED_RATIO * best]
+        rows[~is_far_above(rows["loss"], best)]
         .sort_values("loss")
         .drop_duplicates(["setting", "progress", "seed"])
     )

@@ -16,7 +16,7 @@ from isoflop.messages.errors import InputError
 from isoflop.messages.results import Records
 from isoflop.points.gather import TERM_ROLES
 from isoflop.points.points import Points
-from isoflop.points.repeats import DIVERGED_RATIO
+from isoflop.runs.rows.divergence import is_far_above
 from isoflop.runs.table import LEFT_OUT, RunTable, codes, has, left_out_as
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
@@ -140,7 +140,9 @@ def _is_averaged(ends: pd.DataFrame, means: pd.DataFrame) -> np.ndarray:
     nearest = pd.merge_asof(
         own, others.sort_values("x"), on="x", by="setting", tolerance=0.1, direction="nearest"
     ).sort_values("index")
-    return (nearest["loss_x"] <= DIVERGED_RATIO * nearest["loss_y"]).to_numpy()
+    return nearest["loss_y"].notna().to_numpy() & ~is_far_above(
+        nearest["loss_x"], nearest["loss_y"]
+    )
 
 
 def _unsound(table: RunTable) -> pd.DataFrame:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from isoflop.analyses.watch.result import CurvePoint, Departure, Status, Watch
-from isoflop.analyses.watch.shapes import BINS, Expected, bin_of
+from isoflop.analyses.watch.shapes import Expected, bin_of
 from isoflop.analyses.watch.tracking import LASTING_BINS, Excursion, Track, track
 from isoflop.laws.estimate import Estimate, Floats
 from isoflop.points.curves import roughness
-from isoflop.runs.table import has, loss_unit
+from isoflop.runs.rows.divergence import breakdowns
+from isoflop.runs.table import codes, has, loss_unit
 
 SIGMAS = 1.96
 # Even a smooth curve wanders by this share of its fall from mid-run.
@@ -19,8 +20,6 @@ LEAST_NOISE = 0.005
 _LADDER_BINS = 10
 # Single batches have heavy tails.
 _SPIKE_SIGMAS, _MOST_SPIKES = 8, 5
-# A run has diverged if it has lost this share of all its gain, and is this far above its best.
-_LOST_GAIN, _LEAST_RISE = 0.5, 1.3
 
 
 def judge(
@@ -166,21 +165,11 @@ def _brief_spikes(records: pd.DataFrame, bins: pd.Index, path: Track) -> list[De
 
 
 def _breakdown(rows: pd.DataFrame) -> Departure | None:
-    """Where a loss turned NaN for good, or went most of the way back to where it began."""
-    kinds = rows.groupby("loss_kind", observed=True) if has(rows, "loss_kind") else [(None, rows)]
-    starts = []
-    for _, own in kinds:
-        loss = own["loss"].where(_is_loss(own), np.inf).to_numpy()
-        # A median of the last few, so that one bad batch is no divergence.
-        recent = pd.Series(loss.clip(max=1e30)).rolling(1 + len(loss) // BINS, min_periods=1)
-        level = recent.median().to_numpy()
-        best = np.minimum.accumulate(level)
-        lost = level > np.maximum(best + _LOST_GAIN * (level[0] - best), _LEAST_RISE * best)
-        if np.isinf(loss[-1]) or lost[-1]:
-            sound = np.flatnonzero(np.isfinite(loss) & (loss <= _LEAST_RISE * best))
-            starts.append(own.iloc[min(sound.max(initial=-1) + 1, len(own) - 1)])
+    kinds = codes(rows, ["loss_kind"])
+    run = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+    starts = breakdowns(rows, [run], finished=False)
     if not starts and has(rows, "state") and (rows["state"] == "diverged").any():
-        starts.append(rows.iloc[-1])
+        starts = [-1]
     if not starts:
         return None
-    return Departure(*_place(min(starts, key=lambda row: row["tokens"])), "above", "diverged", None)
+    return Departure(*_place(rows.iloc[starts[0]]), "above", "diverged", None)

@@ -1,5 +1,6 @@
 """Putting rows in order, and marking those that cannot be used."""
 
+from collections import defaultdict
 from functools import reduce
 from operator import or_
 
@@ -9,13 +10,9 @@ import pandas as pd
 from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.units import plural
+from isoflop.runs.rows.divergence import breakdowns
 from isoflop.runs.table import LEFT_OUT, REASONS, codes, curves
-from isoflop.runs.vocabulary.loss_units import NATS, SCALES
 
-# A run that ends this far above the best tenth of its own losses has blown up.
-DIVERGED_RATIO, DIVERGED_NATS = 1.3, 0.3
-# In median absolute deviations: six standard deviations of normal noise.
-SPIKE_DEVIATIONS = 9
 FINISHED_SHARE, LAST_RECORD_SHARE = 0.97, 0.9
 FIXED_SCHEDULES = (
     *("constant", "constant-with-warmup", "cooldown"),
@@ -117,30 +114,14 @@ def _diverged(frame: pd.DataFrame, current: np.ndarray) -> np.ndarray:
         marked |= (frame["state"] == "diverged").to_numpy()
     if "run" not in frame:
         return marked
-    loss = frame["loss"].to_numpy()
-    loss = np.where(loss > 0, loss, np.inf)
     progress = [frame[role].to_numpy() for role in ("step", "tokens") if role in frame]
+    run, runs = codes(frame, ["run"]), defaultdict(list)
     for curve in curves(frame, min_rows=2):
         # Rows that share a name and a length are separate attempts.
         if not progress or any(values[curve.start] != values[curve][-1] for values in progress):
-            unit = frame["loss_unit"].iloc[curve.start] if "loss_unit" in frame else NATS
-            nats = loss[curve][current[curve]] / SCALES.get(unit, SCALES[NATS]).per_nat
-            marked[curve.start] |= _ends_badly(nats)
-    return frame["run"].isin(frame["run"][marked]).to_numpy() if marked.any() else marked
-
-
-def _ends_badly(losses: np.ndarray) -> bool:
-    if len(losses) < 2 or not (finite := losses[np.isfinite(losses)]).size:
-        return False
-    best = np.partition(finite, len(finite) // 10)[len(finite) // 10]
-    limit = max(DIVERGED_RATIO * best, best + DIVERGED_NATS)
-    tail = np.sort(losses[-(1 + len(losses) // 20) :])
-    if np.isinf(losses[-1]) or tail[len(tail) // 2] > limit:
-        return True
-    # A blow-up in the very last records must also stand out from the noise of single batches.
-    recent = finite[-max(20, len(finite) // 10) :]
-    level = np.median(recent)
-    return bool(losses[-1] > max(limit, level + SPIKE_DEVIATIONS * np.median(abs(recent - level))))
+            runs[run[curve.start]].append(curve.start + np.flatnonzero(current[curve]))
+    marked[breakdowns(frame, runs.values())] = True
+    return np.isin(run, run[marked])
 
 
 def _crashed(frame: pd.DataFrame) -> np.ndarray:
