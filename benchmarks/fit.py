@@ -4,10 +4,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 from timing import best_seconds
 
 import isoflop
+from isoflop import Audit
 from isoflop.analyses.fit.estimator import Estimator
 from isoflop.laws.porian.law import size_line
 from isoflop.points.gather import gather
@@ -40,6 +42,20 @@ for count in (100, 1000, 10_000):
     scattered = scattered_runs(count)
     taken = best_seconds(lambda runs=scattered: isoflop.fit(runs), 3)
     print(f"{count:,} scattered runs: {taken:.2f} s, {1000 * taken / count:.2f} ms a run")
+
+
+def forecast(table):
+    return best_seconds(lambda: isoflop.fit(table).predict(flops=1e23), 10)
+
+
+for count in (6, 30, 100):
+    checked = forecast(table := scattered_runs(count))
+    with (
+        patch.object(Estimator, "suspect", lambda *arguments: None),
+        patch("isoflop.api.fitter._SAFE_SURPRISE", float("inf")),
+        patch("isoflop.api.fitter.run_checks", lambda evidence: Audit((), ())),
+    ):
+        print(f"A forecast from {count} runs: {checked / forecast(table):.2f} times it unchecked")
 
 with tempfile.TemporaryDirectory() as folder:
     runs.to_csv(path := Path(folder) / "runs.csv", index=False)

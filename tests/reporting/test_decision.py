@@ -153,11 +153,12 @@ def test_figures_show_the_runs_and_mark_those_left_out():
 
 
 def test_a_residual_is_a_runs_excess_over_the_law():
-    runs = scattered_runs(20, noise=0)
+    runs = scattered_runs(100, noise=0)  # so many that one of them cannot pull the law
     runs.loc[12, "loss"] *= 1.02
-    flops, residual = drawn(isoflop.plot(isoflop.fit(runs), "residuals"))["Run"].T
+    marks = drawn(isoflop.plot(isoflop.fit(runs), "residuals"))
+    flops, residual = np.vstack([marks["Run near the best size"], marks["Other run"]]).T
     assert flops[residual.argmax()] == pytest.approx(6 * runs.params[12] * runs.tokens[12])
-    assert residual.max() == pytest.approx(0.02, abs=0.005)
+    assert residual.max() == pytest.approx(0.02, abs=0.002)
 
 
 def test_a_budget_without_a_minimum_is_left_out_of_a_law_through_minima():
