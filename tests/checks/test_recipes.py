@@ -95,3 +95,93 @@ def test_a_swept_setting_is_no_group_and_no_change_of_recipe():
 
     assert not found(swept("weight_decay")).keys() & {"mixed-groups", "recipe-differs"}
     assert "mixed-groups" in found(swept("code_share"))
+
+
+def sweep():
+    parts = [study(sizes=4).assign(lr=lr) for lr in 2.0 ** np.arange(-12, -5)]
+    runs = pd.concat(parts, ignore_index=True)
+    best = 3e-3 * (runs["params"] / 5e7) ** -0.3
+    return runs.assign(loss=runs["loss"] * (1 + 0.01 * np.log(runs["lr"] / best) ** 2))
+
+
+def test_a_sweep_names_a_setting_that_changes_between_its_sizes():
+    runs = sweep()
+    assert not isoflop.hparams(runs).findings
+    changed = runs.assign(knob=np.where(runs["params"] > 1.5e8, 0.3, 0.1))
+    (finding,) = isoflop.hparams(changed).findings
+    assert finding.code == "recipe-differs"
+    assert finding.message.startswith("'knob' is 0.3 at 200M, 400M parameters")
+
+
+@pytest.mark.parametrize(
+    ("name", "small", "large"),
+    [("tokenizer", "BPE", "Unigram"), ("vocab_size", 32000, 50257), ("eval_set", "web", "code")],
+)
+def test_unlike_losses_are_refused_everywhere_with_a_way_out(name, small, large):
+    def mixed(runs):
+        return runs.assign(**{name: np.where(runs["params"] > 3e8, large, small)})
+
+    runs = mixed(study())
+    for ask in (
+        lambda: isoflop.predict(runs, flops=1e21),
+        lambda: isoflop.backtest(runs),
+        lambda: isoflop.fit(runs.drop(columns="tokens")),
+        lambda: isoflop.hparams(mixed(sweep())),
+    ):
+        with pytest.raises(isoflop.InputError, match=f"they differ in {name}") as refusal:
+            ask()
+    assert isoflop.fit(runs, where=str(refusal.value).split("where=")[1].split("'")[1])
+    assert len(isoflop.fit(runs, by=name)) == 2
+
+
+def test_padding_and_losses_per_byte_are_alike():
+    assert isoflop.fit(study().assign(vocab_size=[50304] * 4 + [50432, 50688]))
+    assert isoflop.fit(study().rename(columns={"loss": "bpb"}).assign(tokenizer=list("aaabbb")))
+
+
+def repeated(*factors):
+    runs = study(noise=0)
+    return pd.concat([runs.assign(loss=runs["loss"] * x) for x in factors], ignore_index=True)
+
+
+def test_repeats_without_a_seed_column_are_averaged():
+    forecast = isoflop.predict(repeated(0.99, 1, 1.01), params=1.6e9, tokens=3.2e10)
+    assert forecast.loss.value == pytest.approx(true_loss(1.6e9, 3.2e10), rel=0.003)
+    assert "seeds-assumed" in [finding.code for finding in forecast.findings]
+    arms = pd.concat([study(noise=0).assign(arm="a"), repeated(0.99, 1, 1.01).assign(arm="b")])
+    assert isoflop.compare(arms, by="arm", baseline="a")[1].speedup.covers(1)
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        repeated(1, 1.1),
+        repeated(1, 1.02).assign(weight_decay=[0.1] * 6 + [0.2] * 6),
+        repeated(1, 1.02, 1.03, 1.03).assign(lr=np.repeat([2e-3, 2e-3, 1e-3, 4e-3], 6)),
+    ],
+    ids=["far apart", "a recorded setting", "a sweep"],
+)
+def test_a_forecast_says_when_the_best_row_is_taken(runs):
+    forecast = isoflop.predict(runs, params=1.6e9, tokens=3.2e10)
+    assert forecast.loss.value == pytest.approx(true_loss(1.6e9, 3.2e10), rel=0.003)
+    assert "best-setting" in [finding.code for finding in forecast.findings]
+
+
+@pytest.mark.parametrize("header", ["non_embedding_params", "params_no_embed", "N (non-embedding)"])
+def test_a_header_tells_that_the_head_is_not_counted(header):
+    runs = study().rename(columns={"params": header})
+    assert isoflop.fit(runs).size_convention == "no-head"
+    assert header in found(runs)["head-not-counted"].message
+    assert "head-not-counted" not in found(runs, set={"size_convention": "with-head"})
+    assert "head-not-counted" not in found(runs.assign(params=runs[header] + 2e7))
+
+
+def test_a_minimum_among_checkpoints_does_not_measure_the_best_size():
+    rows = [
+        (f"m{params}", params, tokens, true_loss(params, tokens))
+        for params in 2e7 * 1.6 ** np.arange(6)
+        for tokens in np.linspace(1.6e8, 4e9, 25)
+    ]
+    runs = pd.DataFrame(rows, columns=["run", "params", "tokens", "val_loss"])
+    assert any(optimum.used for optimum in isoflop.fit(runs).optima)
+    assert "one length" in found(runs)["size-not-measured"].message

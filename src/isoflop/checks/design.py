@@ -12,6 +12,7 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, decay_rate, integer, number, percent
 from isoflop.points.convention import infer_convention, recount
+from isoflop.points.stated import non_embedding_header
 from isoflop.runs.table import has
 
 # A head whose share changes by less than this along the ladder only shifts the law.
@@ -50,6 +51,11 @@ def head_not_counted(evidence: Evidence) -> Finding | None:
         return None
     message, numbers = "Sizes leave out the head", {}
     remedy = f"Add width and vocab_size, and refit with {option('size', 'with-head')}."
+    table = evidence.table
+    if table and not has(table.frame, "size_convention") and (name := non_embedding_header(table)):
+        message = f"By the header '{name}', sizes leave out the head"
+        with_head = option("set", {"size_convention": "with-head"})
+        remedy += f" If they do count the head, say so with {with_head}."
     if has(points.frame, "width") and has(points.frame, "vocab_size"):
         head = evidence.column("width") * evidence.column("vocab_size")
         share = head / (head + evidence.column("params"))

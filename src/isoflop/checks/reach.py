@@ -54,9 +54,12 @@ def _why_unmeasured(params: Floats, tokens: Floats, law: ScalingLaw) -> str | No
 
 
 def size_not_measured(evidence: Evidence) -> Finding | None:
-    if not (law := _forecaster(evidence)) or evidence.used:
+    if not (law := _forecaster(evidence)):
         return None
     rows = finished_runs(evidence.measured)
+    # A minimum among checkpoints is nothing to a law that rests on the runs' ends.
+    if evidence.used and len(rows) == len(evidence.measured.frame):
+        return None
     params, tokens = (rows[role].to_numpy(float) for role in ("params", "tokens"))
     if not (reason := _why_unmeasured(params, tokens, law)):
         return None

@@ -42,6 +42,11 @@ class NotChecked:
         return f"Not checked: {self.code}. Add {', '.join(self.needs)}."
 
 
+def bears_on_answers(finding: Finding) -> bool:
+    """Whether a forecast or a comparison repeats it: a warning, or a choice among rows."""
+    return finding.severity != "info" or finding.code in ("best-setting", "seeds-assumed")
+
+
 def by_severity(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(sorted(findings, key=lambda finding: get_args(Severity).index(finding.severity)))
 

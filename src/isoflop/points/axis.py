@@ -18,6 +18,7 @@ from isoflop.messages.units import Style, count, scientific
 from isoflop.points.choosing import best_of_each
 from isoflop.points.points import Points
 from isoflop.points.repeats import seed_repeats
+from isoflop.points.unlike import refuse_unlike
 from isoflop.runs.table import RunTable, codes, curves, has, labels
 from isoflop.runs.vocabulary.roles import SETTING_ROLES
 
@@ -101,6 +102,7 @@ def _with_flops(table: RunTable) -> RunTable:
 def along(table: RunTable, axis: Axis) -> Points:
     """One loss for each amount: the mean over seeds, and of several settings the best."""
     usable = _with_flops(table).usable(axis.name)
+    refuse_unlike(usable, table.name)
     # Other columns, such as the tokens of the corpus, would be held against the stand-ins.
     kept = [*labels(usable), *SETTING_ROLES, "seed", "loss", "loss_unit"]
     rows = usable[[name for name in dict.fromkeys(kept) if name in usable]]

@@ -17,7 +17,7 @@ from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.points.curves import NEAREST
 from isoflop.points.points import Points
-from isoflop.points.stated import stated_convention
+from isoflop.points.stated import non_embedding_header, stated_convention
 from isoflop.runs.table import Floats, RunTable, has
 
 # A block's weights over width². Attention has 4, or a little over 2 if keys and values are shared.
@@ -43,7 +43,14 @@ _NEEDS = {
 
 
 def convention_of(table: RunTable) -> SizeConvention | None:
-    return stated_convention(table) or infer_convention(table.frame)
+    return told_convention(table) or infer_convention(table.frame)
+
+
+def told_convention(table: RunTable) -> SizeConvention | None:
+    """From its column, or the sizes' header. Some call a size with its head non-embedding."""
+    if (stated := stated_convention(table)) or not non_embedding_header(table):
+        return stated
+    return infer_convention(table.frame) or "no-head"
 
 
 def infer_convention(frame: pd.DataFrame) -> SizeConvention | None:

@@ -16,10 +16,11 @@ from isoflop.points.choosing import (
     without_counters,
     without_spikes,
 )
+from isoflop.points.convention import told_convention
 from isoflop.points.curves import MIN_LOG_ROWS, at_budgets, run_ends, smoothed
 from isoflop.points.findings import grid_chosen, mid_schedule, off_budget, unbudgeted, unvalidated
 from isoflop.points.points import Layout, Points
-from isoflop.points.repeats import Repeats, seed_repeats
+from isoflop.points.repeats import Repeats, seed_repeats, with_seeds
 from isoflop.points.stated import (
     Budgeted,
     after_warmup,
@@ -28,8 +29,8 @@ from isoflop.points.stated import (
     decays,
     is_fixed_ratio,
     ladder_stage,
-    stated_convention,
 )
+from isoflop.points.unlike import refuse_unlike
 from isoflop.runs.table import RunTable, codes, curves, has
 
 # Every row is looked at for a grid only in a table of checkpoints, not in long logs.
@@ -45,8 +46,9 @@ SAME_LENGTH = 0.01
 
 def gather(table: RunTable) -> "Gathered":
     """The table, prepared once for both views of its points."""
-    usable = table.usable("params", "tokens", "flops")
+    usable, repeated = with_seeds(table.usable("params", "tokens", "flops"))
     logged = ladder_stage(usable)
+    refuse_unlike(logged, table.name)
     smooth = smoothed(logged).reset_index(drop=True)
     records = logged.reset_index(drop=True).assign(loss=smooth["loss"])
     has_budgets = has(records, "flop_budget")
@@ -57,8 +59,8 @@ def gather(table: RunTable) -> "Gathered":
         is_end=run_ends(records),
         stated=at_stated_budgets(records) if has_budgets else None,
         unbudgeted=unbudgeted(logged) if has_budgets else [],
-        unvalidated=unvalidated(table, usable),
-        size_convention=stated_convention(table),
+        remarks=[*unvalidated(table, usable), *repeated],
+        size_convention=told_convention(table),
         repeats=seed_repeats(usable),
     )
 
@@ -75,7 +77,8 @@ class Gathered:
     is_end: np.ndarray
     stated: Budgeted | None
     unbudgeted: list[Finding]
-    unvalidated: list[Finding]
+    remarks: list[Finding]
+    """What is said of both views."""
     size_convention: SizeConvention | None
     repeats: Repeats
 
@@ -85,7 +88,7 @@ class Gathered:
 
         The column `finished` tells final losses from checkpoints in the middle of a schedule.
         """
-        records, is_end, findings = self.records, self.is_end, list(self.unvalidated)
+        records, is_end, findings = self.records, self.is_end, list(self.remarks)
         rows, logs = self._measured(findings)
         rows = rows.assign(finished=is_end[rows.index] | could_have_stopped(rows, in_log=False))
         rows = best_settings(*_by_length(without_counters(rows, records)), findings)
@@ -107,7 +110,7 @@ class Gathered:
         rows, layout = self._at_budgets(finals, findings)
         if not self.is_end.all():
             findings += mid_schedule(rows, finals)
-        findings += self.unvalidated
+        findings += self.remarks
         rows = without_counters(rows.set_axis(self.logged.index[rows.index]), self.records)
         rows = best_of_each(rows, codes(rows, ["flops", "params"]), findings)
         rows = rows if layout == "scattered" else without_spikes(rows, findings)

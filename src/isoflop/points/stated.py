@@ -12,6 +12,7 @@ from isoflop.points.budgets import cluster
 from isoflop.points.curves import NEAREST
 from isoflop.runs.rows.left_out import FIXED_SCHEDULES
 from isoflop.runs.table import Floats, RunTable, has
+from isoflop.runs.vocabulary.roles import excludes_embeddings
 
 # A run that spent less than this share of what the others of its budget did has stopped early.
 MIN_BUDGET_SHARE = 0.55
@@ -65,6 +66,12 @@ def stated_convention(table: RunTable) -> SizeConvention | None:
             f"{option('by')}."
         )
     return stated[0] if stated else None
+
+
+def non_embedding_header(table: RunTable) -> str | None:
+    """The name of the column of sizes, if it says that they leave the embeddings out."""
+    names = [o.text for o in table._origins.get("params", ()) if o.kind != "formula"]
+    return names[0] if names and all(map(excludes_embeddings, names)) else None
 
 
 def decays(rows: pd.DataFrame) -> np.ndarray:

@@ -89,6 +89,12 @@ def _may_be_set(name: str) -> bool:
     return bool(_SETTINGS.search(text) or not _NOT_SETTINGS.search(text))
 
 
+def setting_columns(runs: pd.DataFrame) -> list[str]:
+    """Those without a role that may hold a setting, and do not just name or measure each run."""
+    names = [name for name in runs.columns if name not in ROLES and _may_be_set(name)]
+    return [n for n in names if TUNED.search(n) or runs[n].nunique() <= (len(runs) + 1) / 2]
+
+
 def changes(runs: pd.DataFrame) -> Iterator[Change]:
     """Of runs with one row each."""
     place = np.log(runs[["params", "tokens"]].to_numpy(float))

@@ -9,23 +9,16 @@ from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.points.convention import infer_convention
+from isoflop.points.unlike import SUFFIX, VALIDATION, mixed, stated, unlike
 from isoflop.runs.readers.study_layout import set_columns
 from isoflop.runs.table import loss_unit
 from isoflop.runs.vocabulary.loss_units import in_words
-from isoflop.runs.vocabulary.roles import words
 
-_SUFFIX = r"( (name|id|path|type|model|dir|name or path))?"
-_TOKENIZER = re.compile(rf"(.* )?tokeni[sz]er{_SUFFIX}")
-_VALIDATION = re.compile(
-    r"(.* )?(val|valid|validation|eval|evaluation|test|holdout) ?"
-    rf"(set|data|data ?set|corpus|split|file){_SUFFIX}|validation"
+_CORPUS = re.compile(
+    rf"((config|data|train|training|pretraining) )*(data|data ?set|corpus|mix|mixture){SUFFIX}"
 )
-_CORPUS = re.compile(rf"((config|data|train|training) )*(data ?set|corpus){_SUFFIX}")
-_VOCABULARY, _KIND, _CORPUS_SIZE = map(re.compile, ("vocab size", "loss kind", "corpus tokens"))
-# Trainers pad one tokenizer's vocabulary to a multiple of 64, by fewer entries than this.
-_PADDING = 256
+_KIND, _CORPUS_SIZE = map(re.compile, ("loss kind", "corpus tokens"))
 _MIXED_KINDS = "some are training losses and some validation losses. Give one kind for all runs."
-_PER_TEXT = ("bits-per-byte", "bits-per-character")
 
 
 def check_units(groups: list[Group]) -> list[Finding]:
@@ -58,15 +51,15 @@ def check_losses(variant: Group, baseline: Group) -> Finding | None:
     """Refuses unlike losses. Where a study of exponents has them by design, it only warns."""
     frames = variant.points.frame, baseline.points.frame
     both = f"'{variant.name}' and '{baseline.name}'"
-    corpora, reason = _mixed(frames, _CORPUS), _unlike(frames)
+    corpora, reason = mixed(frames, _CORPUS), _unlike(frames)
     fits = [group.fit for group in (variant, baseline) if group.fit]
     grids = all(fit.used_optima for fit in fits)
     if not corpora and all("stage" in frame for frame in frames) and (grids or not reason):
         # A study folder names no corpus but gives its size, and validates each on its own holdout.
-        corpora = _mixed(frames, _CORPUS_SIZE)
+        corpora = mixed(frames, _CORPUS_SIZE)
     if reason and not (len(fits) == 2 and (corpora or (grids and reason == _MIXED_KINDS))):
         raise InputError(f"The losses of {both} cannot be compared: {reason}")
-    if corpora and not reason and not all(_stated(frame, _VALIDATION) for frame in frames):
+    if corpora and not reason and not all(stated(frame, VALIDATION) for frame in frames):
         reason = (
             f"they differ in {corpora}, and may each be validated on their own. If they share "
             "the validation text, name it in a column validation_set."
@@ -93,19 +86,14 @@ def check_stages(*groups: Group) -> Finding | None:
 
 
 def _unlike(frames: tuple[pd.DataFrame, ...]) -> str | None:
-    if loss_unit(frames[0]) not in _PER_TEXT and (
-        found := _mixed(frames, _TOKENIZER) or _mixed_vocabularies(frames)
-    ):
-        remedy = _shared_text(frames) or (
+    if found := unlike(*frames):
+        remedy = (
             f"Compare bits per byte, with {option('column', {'loss': 'NAME'})}."
+            if found.of_tokens
+            else f"Keep one validation set with {option('where')}."
         )
-        return f"they differ in {found}, and a loss per token depends on the tokenizer. {remedy}"
-    if found := _mixed(frames, _VALIDATION):
-        remedy = _shared_text(frames) or f"Keep one validation set with {option('where')}."
-        return f"they differ in {found}. {remedy}"
-    if _mixed(frames, _KIND):
-        return _MIXED_KINDS
-    return None
+        return f"they differ in {found}. {_shared_text(frames) or remedy}"
+    return _MIXED_KINDS if mixed(frames, _KIND) else None
 
 
 def _shared_text(frames: tuple[pd.DataFrame, ...]) -> str | None:
@@ -123,26 +111,3 @@ def _shared_text(frames: tuple[pd.DataFrame, ...]) -> str | None:
         "Give them one text as [validation.NAME] in the study file, run it again, and compare "
         f"with {option('column', {'loss': 'NAME_bpb'})}."
     )
-
-
-def _stated(frame: pd.DataFrame, pattern: re.Pattern[str]) -> dict[str, set[str]]:
-    """The values in each column that has such a name and is not empty."""
-    names = [name for name in frame.columns if pattern.fullmatch(" ".join(words(name)))]
-    values = {name: {str(v).strip().lower() for v in frame[name].dropna()} - {""} for name in names}
-    return {name: found for name, found in values.items() if found}
-
-
-def _mixed(frames: tuple[pd.DataFrame, ...], pattern: re.Pattern[str]) -> str | None:
-    first, second = (_stated(frame, pattern) for frame in frames)
-    for name in sorted(first.keys() | second.keys()):
-        if len(values := first.get(name, set()) | second.get(name, set())) > 1:
-            return f"{name} ({listing(sorted(values), 3)})"
-    return None
-
-
-def _mixed_vocabularies(frames: tuple[pd.DataFrame, ...]) -> str | None:
-    stated = (_stated(frame, _VOCABULARY).get("vocab_size", ()) for frame in frames)
-    sizes = sorted({int(float(size)) for values in stated for size in values})
-    if all(size % 64 == 0 and size - sizes[0] < min(_PADDING, size / 50) for size in sizes[1:]):
-        return None
-    return f"vocab_size ({listing(list(map(str, sizes)), 3)})"

@@ -19,7 +19,7 @@ from isoflop.analyses.compare.speedup import (
 from isoflop.laws.estimate import Estimate
 from isoflop.messages.answers import Answer
 from isoflop.messages.errors import InputError, OptionError, did_you_mean
-from isoflop.messages.findings import Finding
+from isoflop.messages.findings import Finding, bears_on_answers
 from isoflop.messages.layout import columns, wrap
 from isoflop.messages.progress import counted
 from isoflop.messages.spelling import option
@@ -150,7 +150,7 @@ def compare_groups(
     base, notes = _baseline(groups, baseline), check_units(groups)
     comparisons = []
     for group in counted(sorted(groups, key=lambda group: group is not base), "Comparing groups"):
-        findings = (*notes, *(finding for finding in group.findings if finding.severity != "info"))
+        findings = (*notes, *filter(bears_on_answers, group.findings))
         exponent = group.fit.exponent if group.fit else None
         entry = Comparison(
             group.table.group, base.table.group, exponent, None, (), findings, cost=cost

@@ -9,6 +9,7 @@ import pandas as pd
 
 from isoflop.points.budgets import cluster
 from isoflop.points.curves import run_ends, smoothed
+from isoflop.points.unlike import refuse_unlike
 from isoflop.points.varying import TUNED
 from isoflop.runs.table import ACTIVE_PARAMS, TOTAL_PARAMS, RunTable, codes, has, labels
 from isoflop.runs.vocabulary.losses import is_loss
@@ -68,6 +69,7 @@ class Trials:
         frame = table.usable(*roles, kind=kind)
         if has(frame, "stage") and (frame["stage"] == "sweep").any():
             frame = frame[frame["stage"] == "sweep"]
+        refuse_unlike(frame, table.name)
         for steps in {"step", "total_steps"} & set(frame.columns):
             lengths = frame[steps][run_ends(frame)]
             if lengths.max() > 1.1 * lengths.min():  # only tokens can tell what is of one length

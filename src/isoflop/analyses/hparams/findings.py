@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
 from isoflop.analyses.hparams.cells import MIN_VALUES, MOMENTUM, Key, Trials
 from isoflop.analyses.hparams.optimum import MIN_NEAR_BEST, NEAR_BEST
 from isoflop.analyses.hparams.records import SETTINGS, cell_in_words, in_words
@@ -11,6 +14,8 @@ from isoflop.messages.errors import listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, integer, percent, plural
+from isoflop.points.varying import changes, setting_columns
+from isoflop.runs.table import codes
 
 FROM_SWEEP = "the sweep"
 FROM_STUDY = "what the study used, which is no evidence of an optimum"
@@ -105,6 +110,7 @@ def warnings(chosen: Selection, trials: Trials) -> Iterator[Finding]:
         message = f"The runs hold a sweep for each '{name}', and these are mixed in one answer."
         remedy = f"Keep them apart with {option('by', name)}."
         yield Finding("mixed-sweeps", "warning", message, remedy=remedy)
+    yield from _unswept(trials, name)
     edges = [
         key
         for key in chosen.cells
@@ -128,6 +134,27 @@ def warnings(chosen: Selection, trials: Trials) -> Iterator[Finding]:
     if has_law and len(chosen.used) < 3:
         message = "The laws rest on two optima, so their intervals hold loss noise alone."
         yield Finding("few-sizes", "warning", message, remedy="Sweep a third size or length.")
+
+
+def _unswept(trials: Trials, mixed_by: str | None) -> Iterator[Finding]:
+    """What differs from cell to cell without being swept, and within one without being recorded."""
+    rows = trials.finals
+    cell = codes(rows, ["size", "tokens"])
+    cells = rows[~pd.Series(cell).duplicated().to_numpy()]
+    for change in changes(cells) if trials.size == "params" and "tokens" in trials.stated else ():
+        is_swept = rows[change.name].groupby(cell).nunique().max() > 1
+        if change.is_step and not is_swept and change.name != mixed_by:
+            bias = "The laws take the effect of that for an effect of scale."
+            remedy = f"Keep the recipes apart with {option('by', change.name)}."
+            yield Finding("recipe-differs", "warning", str(change), bias, remedy)
+            break
+    recorded = ["size", "tokens", "lr", "batch", "seed", *trials.others, *setting_columns(rows)]
+    if lost := len(rows) - len(np.unique(codes(rows, recorded))):
+        message = (
+            f"Of runs with the same recorded settings the best is taken; {plural(lost, 'run')} "
+            "lost to a better one."
+        )
+        yield Finding("best-setting", "info", message, remedy="If they are seeds, add that column.")
 
 
 def _left_out(chosen: Selection, trials: Trials, has_law: bool) -> Iterator[Finding]:

@@ -16,7 +16,7 @@ from isoflop.laws.scaling import ScalingLaw
 from isoflop.laws.surface import SurfaceLaw
 from isoflop.laws.terms.schedule import SCHEDULE
 from isoflop.messages.errors import InputError, OptionError
-from isoflop.messages.findings import Finding
+from isoflop.messages.findings import Finding, bears_on_answers
 from isoflop.messages.spelling import option
 from isoflop.messages.units import count, number, parse_positive, percent, plural
 from isoflop.points.schedules import NEAR_PEAK
@@ -146,7 +146,7 @@ def bearing(
     """Its warnings. That too few runs have finished is nothing to a size's own curves."""
     is_own = question.schedule and curves and _is_of(curves.nearest(params), params)
     idle = ("trend-not-measured", "mid-schedule") if is_own else ()
-    return [f for f in of_the_fit if f.severity != "info" and f.code not in idle]
+    return [f for f in of_the_fit if bears_on_answers(f) and f.code not in idle]
 
 
 def _measured_shapes(own: CurveLaw, asked: Rates) -> tuple[float, list[Rates]]:

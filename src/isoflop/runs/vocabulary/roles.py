@@ -188,6 +188,10 @@ def is_active(name: str) -> bool:
     return not ACTIVE.isdisjoint(parts) or parts in (["n", "a"], ["na"])
 
 
+def excludes_embeddings(name: str) -> bool:
+    return bool(re.search(r"\b(non?|without|wo|w o|excl\w*) ?(emb|vocab)", " ".join(words(name))))
+
+
 def _key(name: str) -> str:
     return "".join(words(name))
 
