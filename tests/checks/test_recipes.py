@@ -185,3 +185,14 @@ def test_a_minimum_among_checkpoints_does_not_measure_the_best_size():
     runs = pd.DataFrame(rows, columns=["run", "params", "tokens", "val_loss"])
     assert any(optimum.used for optimum in isoflop.fit(runs).optima)
     assert "one length" in found(runs)["size-not-measured"].message
+
+
+def test_a_forecast_gives_the_loss_under_the_others_recipe_also_from_a_saved_fit(tmp_path):
+    runs = study((10, 20, 40), sizes=5).assign(flavour=["old"] * 12 + ["new"] * 3)
+    runs.loc[12:, "loss"] *= 1.04
+    isoflop.fit(runs).save(tmp_path / "fit.json")
+    model = {"params": 3e9, "tokens": 6e10}
+    findings = isoflop.predict(tmp_path / "fit.json", **model).findings
+    (loss,) = (f.evidence["loss_without"] for f in findings if f.code == "recipe-differs")
+    assert loss == pytest.approx(isoflop.predict(runs[:12], **model).loss.value, rel=1e-3)
+    assert loss == pytest.approx(true_loss(**model), rel=0.02)

@@ -19,6 +19,7 @@ from isoflop.api.options import Options, about_side_file, estimator_for
 from isoflop.api.provenance import Tracer
 from isoflop.checks import Audit, run_checks
 from isoflop.checks.evidence import Evidence
+from isoflop.checks.recipes import usual_recipe
 from isoflop.checks.trend import fails_backtest
 from isoflop.laws.estimate import Estimate
 from isoflop.laws.influence import REACH
@@ -99,6 +100,11 @@ class Fitter:
             model = best["params"] * REACH**0.5, best["tokens"] * REACH**0.5
             absurd = [*absurd, doubt.at(*model, Estimate.of_draws(doubt.law.loss_of(*model)))]
         findings = by_severity([*absurd, *checked.findings, *_about_the_rows(table, law.findings)])
+        if any(finding.code == "recipe-differs" for finding in findings) and (
+            usual := usual_recipe(replace(evidence, fit=law))
+        ):
+            doubt, own = usual, usual.finding
+            findings = tuple(own if f.code == own.code else f for f in findings)
         return replace(law, findings=findings, not_checked=checked.not_checked, _doubt=doubt)
 
     def _tested(self, law: Fit) -> Backtest | None:

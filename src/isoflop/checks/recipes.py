@@ -1,11 +1,12 @@
 """Whether the runs differ in more than what the law models."""
 
-from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from isoflop.analyses.fit.methods import finished_runs, inferred
+from isoflop.analyses.fit.methods import finished_runs
+from isoflop.analyses.fit.screening import Doubt
 from isoflop.analyses.hparams.result import SMALL_BATCH_TOKENS
 from isoflop.checks.evidence import Evidence
 from isoflop.laws.estimate import Floats
@@ -26,17 +27,48 @@ USUAL_SCATTER = 0.003
 
 
 def recipe_differs(evidence: Evidence) -> Finding | None:
-    if not evidence.fit:
+    return _finding(found) if (found := _changed(evidence)) else None
+
+
+def usual_recipe(evidence: Evidence) -> Doubt | None:
+    """That finding with the law of the other runs, if they are enough for one."""
+    if not evidence.fit or not (found := _changed(evidence)):
         return None
-    runs, found = finished_runs(evidence.measured).reset_index(drop=True), []
-    for change in changes(runs):
+    change = found[0][0]
+    odd = change.rows[change.odd]
+    others = replace(evidence.measured, frame=_runs(evidence).drop(odd.index))
+    try:
+        law = evidence.estimator.inference(others, evidence.fit.noise).law(evidence.fit.seed)
+    except InputError:
+        return None
+    finding, top = _finding(found), odd.nlargest(1, "flops")
+    params, tokens, measured = top[["params", "tokens", "loss"]].to_numpy(float)[0].tolist()
+    loss = float(law.central.like(top).trend(params, tokens).item())
+    bias = (
+        f"The others give {decimals(loss)} for {count(params)} on {count(tokens)} tokens, where "
+        f"{decimals(measured)} was measured."
+    )
+    numbers = finding.evidence | {"forecast": loss, "measured": measured}
+    return Doubt(replace(finding, bias=bias, evidence=numbers), law)
+
+
+def _runs(evidence: Evidence) -> pd.DataFrame:
+    return finished_runs(evidence.measured).reset_index(drop=True)
+
+
+def _changed(evidence: Evidence) -> list[tuple[Change, float | None]]:
+    """The steps, and then what lines up with the residuals, with its offset."""
+    found = []
+    for change in changes(_runs(evidence)) if evidence.fit else ():
         is_step = change.is_step and not _follows_the_batch(change)
         offset = None if is_step else _offset(evidence, change)
         if (is_step or offset) and not _competes(evidence, change.name):
             found.append((change, offset))
-    if not found:
-        return None
-    change, offset = max(found, key=lambda pair: abs(pair[1] or np.inf))
+    return sorted(found, key=lambda pair: -abs(pair[1] or np.inf))
+
+
+def _finding(found: list[tuple[Change, float | None]]) -> Finding:
+    change, offset = found[0]
     message, numbers = str(change), {"runs": float(change.odd.sum())}
     if offset:
         side = "higher" if offset > 0 else "lower"
@@ -44,24 +76,13 @@ def recipe_differs(evidence: Evidence) -> Finding | None:
         numbers["offset"] = offset
     if more := sorted({f"'{other.name}'" for other, _ in found if other.name != change.name}):
         message += f" The runs also differ in {listing(more, 6)}."
-    odd = change.rows[change.odd]
-    with suppress(InputError):  # the others may be too few for a law
-        top = odd.loc[odd["flops"].idxmax()]
-        law = inferred(runs.drop(odd.index), evidence.estimator.priors).law(0).central
-        loss = float(law.like(odd.loc[[top.name]]).trend(top["params"], top["tokens"]).item())
-        message += (
-            f" The others give {decimals(loss)} for {count(top['params'])} on "
-            f"{count(top['tokens'])} tokens, where {decimals(top['loss'])} was measured."
-        )
-        numbers |= {"forecast": loss, "measured": float(top["loss"])}
     keep = option("where", change.condition) if change.condition else option("where")
     return Finding(
         "recipe-differs",
         "warning",
-        message,
-        "The law takes the effect of that for an effect of scale.",
-        f"Keep one recipe with {keep}, or train one size both ways.",
-        numbers,
+        f"{message} The law takes any effect of that for one of size and length.",
+        remedy=f"Keep one recipe with {keep}, or train one size both ways.",
+        evidence=numbers,
     )
 
 

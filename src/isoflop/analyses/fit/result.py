@@ -12,7 +12,7 @@ import pandas as pd
 from isoflop.accounting.family import Family, suggested_shape
 from isoflop.accounting.shapes import Shape, SizeConvention
 from isoflop.analyses.fit.curves import CurveLaws
-from isoflop.analyses.fit.screening import INFLUENTIAL, Doubt
+from isoflop.analyses.fit.screening import Doubt
 from isoflop.analyses.fit.shown import ShownRun, every_run, fitted_losses
 from isoflop.analyses.hparams.ideal_tuning import IdealTuning
 from isoflop.analyses.hparams.launching import recipe
@@ -242,7 +242,8 @@ class Fit(Answer):
         findings += bearing(self.findings, question, model[0], self._curves)
         if doubt := self._doubt:
             without = Estimate.of_draws(law_for(doubt.law, question).loss_of(*model))
-            findings = [doubt.at(*model, without) if f.code == INFLUENTIAL else f for f in findings]
+            own = doubt.at(*model, without)
+            findings = [own if f.code == own.code else f for f in findings]
         findings += about(self.metrics)
         metrics = {metric.name: metric.at(law, *model) for metric in self.metrics}
         advice = self.hparams.predict(*model) if self.hparams else None

@@ -18,19 +18,20 @@ INFLUENTIAL = "influential-run"
 
 @dataclass(frozen=True, eq=False)
 class Doubt:
-    """A run that stays in the fit, though the answer hangs on it."""
+    """Runs that stay in the fit, though the answer hangs on them or their recipe is another."""
 
     finding: Finding
     law: ScalingLaw
-    """Without it."""
+    """Without them."""
 
     def at(self, params: float, tokens: float, loss: Estimate) -> Finding:
         """With what the other runs forecast for a model."""
         model = f"{count(params)} on {count(tokens)} tokens"
         evidence = {"loss_without": loss.value, "low_without": loss.low, "high_without": loss.high}
+        without = "Without it" if self.finding.code == INFLUENTIAL else "Under the others' recipe"
         return replace(
             self.finding,
-            bias=f"Without it, the forecast for {model} is {loss.text()}.",
+            bias=f"{without}, the forecast for {model} is {loss.text()}.",
             evidence=self.finding.evidence | evidence,
         )
 
