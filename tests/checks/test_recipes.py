@@ -187,12 +187,23 @@ def test_a_minimum_among_checkpoints_does_not_measure_the_best_size():
     assert "one length" in found(runs)["size-not-measured"].message
 
 
-def test_a_forecast_gives_the_loss_under_the_others_recipe_also_from_a_saved_fit(tmp_path):
+def test_a_forecast_gives_the_loss_under_the_others_recipe_also_from_a_saved_fit(cli, tmp_path):
     runs = study((10, 20, 40), sizes=5).assign(flavour=["old"] * 12 + ["new"] * 3)
     runs.loc[12:, "loss"] *= 1.04
-    isoflop.fit(runs).save(tmp_path / "fit.json")
+    runs.to_csv(tmp_path / "runs.csv", index=False)
+    cli("fit", tmp_path / "runs.csv", "--out", tmp_path / "fit.json")
     model = {"params": 3e9, "tokens": 6e10}
     findings = isoflop.predict(tmp_path / "fit.json", **model).findings
     (loss,) = (f.evidence["loss_without"] for f in findings if f.code == "recipe-differs")
     assert loss == pytest.approx(isoflop.predict(runs[:12], **model).loss.value, rel=1e-3)
     assert loss == pytest.approx(true_loss(**model), rel=0.02)
+
+
+@pytest.mark.parametrize(("name", "values"), [("data", "ab"), ("arm", ("C4", "fineweb-edu"))])
+def test_corpora_get_no_speedup_without_one_validation_text(name, values):
+    both = pd.concat(
+        [repeated(x).assign(**{name: v}) for x, v in zip((1, 0.97), values, strict=True)]
+    )
+    withheld = isoflop.compare(both, by=name)[1]
+    assert withheld.speedup is None and withheld.findings[0].code == "no-speedup"
+    assert isoflop.compare(both.assign(validation_set="one"), by=name)[1].speedup

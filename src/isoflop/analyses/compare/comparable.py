@@ -9,13 +9,18 @@ from isoflop.messages.errors import InputError, listing
 from isoflop.messages.findings import Finding
 from isoflop.messages.spelling import option
 from isoflop.points.convention import infer_convention
-from isoflop.points.unlike import SUFFIX, VALIDATION, mixed, stated, unlike
+from isoflop.points.unlike import SUFFIX, VALIDATION, Difference, mixed, stated, unlike
 from isoflop.runs.readers.study_layout import set_columns
-from isoflop.runs.table import loss_unit
+from isoflop.runs.table import labels, loss_unit
 from isoflop.runs.vocabulary.loss_units import in_words
+from isoflop.runs.vocabulary.roles import ROLES, words
 
 _CORPUS = re.compile(
     rf"((config|data|train|training|pretraining) )*(data|data ?set|corpus|mix|mixture){SUFFIX}"
+)
+_PUBLIC_CORPUS = re.compile(
+    r"\b(m?c4|pile|(?:fine|refined|open) ?web(?: ?edu| ?text\d?)?|(?:red|slim) ?pajama|rpj|owt\d?"
+    r"|dclm|dolma|common ?crawl|wiki(?:pedia|text)?|starcoder|the stack|arxiv|tiny ?stories)\b"
 )
 _KIND, _CORPUS_SIZE = map(re.compile, ("loss kind", "corpus tokens"))
 _MIXED_KINDS = "some are training losses and some validation losses. Give one kind for all runs."
@@ -51,7 +56,7 @@ def check_losses(variant: Group, baseline: Group) -> Finding | None:
     """Refuses unlike losses. Where a study of exponents has them by design, it only warns."""
     frames = variant.points.frame, baseline.points.frame
     both = f"'{variant.name}' and '{baseline.name}'"
-    corpora, reason = mixed(frames, _CORPUS), _unlike(frames)
+    corpora, reason = mixed(frames, _CORPUS) or _public_corpora(frames), _unlike(frames)
     fits = [group.fit for group in (variant, baseline) if group.fit]
     grids = all(fit.used_optima for fit in fits)
     if not corpora and all("stage" in frame for frame in frames) and (grids or not reason):
@@ -83,6 +88,22 @@ def check_stages(*groups: Group) -> Finding | None:
                 f"the sweeps, use {option('where', 'stage=sweep')}.",
             )
     return None
+
+
+def _public_corpora(frames: tuple[pd.DataFrame, ...]) -> Difference | None:
+    """A column of any name by which the groups have different well-known corpora."""
+    for name in sorted(set(labels(frames[0])) & set(frames[1]) - set(ROLES)):
+        first, second = (
+            {found for text in frame[name].dropna().unique() for found in _corpora_in(str(text))}
+            for frame in frames
+        )
+        if first != second and (found := mixed(frames, re.compile(" ".join(words(name))))):
+            return found
+    return None
+
+
+def _corpora_in(text: str) -> list[str]:
+    return _PUBLIC_CORPUS.findall(" ".join(words(text)))
 
 
 def _unlike(frames: tuple[pd.DataFrame, ...]) -> str | None:
