@@ -73,7 +73,10 @@ def loss_at(law: ScalingLaw, axis: Axis, amount: float) -> Floats:
 def forecast(
     law: ScalingLaw, axis: Axis, ends: tuple[float, float], question: Question
 ) -> AxisPrediction:
-    asked = {name for name, value in vars(question).items() if value} - {"hardware"}
+    asked = {name for name, value in vars(question).items() if value} - {
+        "hardware",
+        "with_overhead",
+    }
     if asked not in ({axis.name}, {"loss"}):
         raise InputError(
             f"{axis.lack()}, so ask with {option(axis.name)} alone or with {option('loss')} "
