@@ -105,6 +105,28 @@ def test_training_and_validation_belong_to_one_run(tmp_path, train, val, tag, co
     }
 
 
+def test_several_scalars_and_parts_that_are_named_one_by_one(tmp_path):
+    events(tmp_path / "a", "tokens", [2**20, 2**21])
+    for tag, key, values in (
+        ("loss", "train", [5, 4]),
+        ("loss", "val", [6, 4.5]),
+        ("acc", "val", [0, 1]),
+    ):
+        events(tmp_path / "a" / f"{tag}_{key}", tag, values)
+    write(tmp_path / "a" / ".hydra" / "config.yaml", "n_params: 5000\ntarget_val_loss: 3.25\n")
+    table = isoflop.read(tmp_path, where="loss_kind=val")
+    assert rows(table, "params", "tokens", "loss") == [(5000, 2**20, 6), (5000, 2**21, 4.5)]
+    named = isoflop.read([tmp_path / "a" / "loss_train", tmp_path / "a" / "loss_val"])
+    assert set(rows(named, "run", "loss_kind")) == {("a", "train"), ("a", "val")}
+
+
+def test_tables_of_many_runs_are_not_parts_of_one(tmp_path):
+    for name, sizes in (("train", (1, 2)), ("test", (4, 8))):
+        lines = "".join(f"{size}M,{size}000,{size}B,{5 - size / 4}\n" for size in sizes)
+        write(tmp_path / f"{name}.csv", f"params,steps,tokens,loss\n{lines}")
+    assert len(isoflop.read(tmp_path).usable()) == 4
+
+
 def test_files_of_one_run_share_their_counters_and_settings(tmp_path):
     write(tmp_path / "a" / "train.csv", "step,tokens,loss\n10,1e6,5\n20,2e6,4\n30,3e6,3\n")
     write(tmp_path / "a" / "val.csv", "step,loss\n15,4.75\n30,3.25\n")

@@ -260,7 +260,7 @@ def _how_to_supply(role: str, frame: pd.DataFrame) -> str:
     if role in ("tokens", "flops") and has(frame, "step"):
         hint = {"seq_len": 2048} if has(frame, "batch_size") else {"batch_tokens": 524288}
         return (
-            f"there are steps but no tokens. Give the tokens of a step with {option('set', hint)}."
+            f"there are steps but no tokens. Give those of your steps, as in {option('set', hint)}."
         )
     if role in ("tokens", "flops"):
         either = " or ".join(option("column", {name: "NAME"}) for name in ("tokens", "flops"))

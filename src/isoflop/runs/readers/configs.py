@@ -16,7 +16,7 @@ from isoflop.messages.spelling import option
 from isoflop.messages.units import readings
 from isoflop.runs.readers.json_series import flat
 from isoflop.runs.readers.log import Log
-from isoflop.runs.readers.run_folders import columns_for, run_path, without_ending
+from isoflop.runs.readers.run_folders import is_one_run, run_path, without_ending
 from isoflop.runs.vocabulary.losses import is_loss, kind_of
 from isoflop.runs.vocabulary.roles import TEXT_ROLES, matches, unit_of, words
 from isoflop.storage.encodings import decode
@@ -26,10 +26,12 @@ _NAME = re.compile(
     r"(?:config|configuration|cfg|args|hparams|hyperparameters|params|settings)"
     r"\.(?:json|ya?ml|toml)"
 )
+HYDRA = Path(".hydra", "config.yaml")
 _MAX_BYTES, _MAX_SETTINGS = 2**20, 1000
 _YAML_LINE = re.compile(r"(?m)^( *)([\w.-]+):(?: +([^\n]*?))?(?: +#.*)?[ \r]*$")
 # These describe a record, so a setting of such a name means something else.
 _OF_RECORDS = {"run", "step", "state", "wall_time", "loss_kind", "loss_unit"}
+_OF_SETTINGS = {"target", "goal", "threshold", "stop", "stopping", "clip", "factor", "alpha"}
 _AMOUNTS, _LEAST_AMOUNT = {"params", "tokens", "flops", "flop_budget"}, 1000
 
 Settings = dict[str, Any]
@@ -53,6 +55,8 @@ def read_config(path: Path) -> Settings | None:
 
 
 def _is_result(name: str, value: object) -> bool:
+    if not _OF_SETTINGS.isdisjoint(words(name)):
+        return False
     if isinstance(value, list):
         return any(isinstance(item, dict) and any(map(is_loss, item)) for item in value) or (
             is_loss(name) and any(isinstance(item, float) for item in value)
@@ -84,9 +88,10 @@ def add_configs(logs: list[Log], configs: dict[Path, Settings]) -> list[Path]:
     used = []
     for path in sorted(configs, key=lambda path: -len(path.parts)):  # the nearest has its way
         name, folder = _NAME.fullmatch(path.name), path.absolute().parent
+        folder = folder.parent if folder.name == HYDRA.parent.name else folder
         own = below[folder / name["run"] if name and name["run"] else folder]
         # Above several runs it holds defaults, which any of them may have overridden.
-        if len({run_path(log.source) for log in own}) == 1 and all(map(_is_one_run, own)):
+        if len({run_path(log.source) for log in own}) == 1 and all(map(is_one_run, own)):
             used.append(path)
             for log in own:
                 log.frame = _with_settings(log.frame, configs[path])
@@ -95,13 +100,6 @@ def add_configs(logs: list[Log], configs: dict[Path, Settings]) -> list[Path]:
         remedy = f"To override a value: {option('set')} or {option('join')}"
         logs[0].findings.append(Finding("config-read", "info", message, remedy=remedy))
     return [path for path in configs if path not in used]
-
-
-def _is_one_run(log: Log) -> bool:
-    frame = log.frame
-    names = [*columns_for("run", frame), *columns_for("params", frame)]
-    is_curve = columns_for("step", frame) or columns_for("tokens", frame)
-    return len(frame) == 1 or (bool(is_curve) and all(frame[n].nunique() <= 1 for n in names))
 
 
 def _with_settings(frame: pd.DataFrame, settings: Settings) -> pd.DataFrame:

@@ -37,6 +37,13 @@ def columns_for(role: str, frame: pd.DataFrame) -> list[str]:
     return [name for name in frame if role in dict(matches(name))]
 
 
+def is_one_run(log: Log) -> bool:
+    frame = log.frame
+    names = [*columns_for("run", frame), *columns_for("params", frame)]
+    is_curve = columns_for("step", frame) or columns_for("tokens", frame)
+    return len(frame) == 1 or (bool(is_curve) and all(frame[n].nunique() <= 1 for n in names))
+
+
 def with_parts_joined(logs: list[Log], loss_column: str | None) -> list[Log]:
     """One log for each run whose series lie apart, as in `train/` and `validation/`."""
     runs: dict[Path, list[tuple[str, Log]]] = defaultdict(list)
@@ -56,7 +63,7 @@ def _place(log: Log) -> tuple[Path, str] | None:
     path, frame = Path(log.source), log.frame
     if log.is_console or not columns_for("step", frame) or columns_for("run", frame):
         return None
-    if "loss_kind" in frame or path.is_dir():
+    if "loss_kind" in frame or path.is_dir() or not is_one_run(log):
         return None
     is_events, folder = "tfevents" in path.name, path.parent
     if split := _SPLIT.fullmatch(without_ending(path).name):
@@ -82,12 +89,17 @@ def _joined(folder: Path, parts: list[tuple[str, Log]], loss_column: str | None)
     logs = [replace(log, frame=_labelled(log.frame, label, loss_column)) for label, log in parts]
     steps = {columns_for("step", log.frame)[0] for log in logs}
     starts = [
-        (label, str(log.frame[columns_for("step", log.frame)[0]].min())) for label, log in parts
+        (label, Path(log.source).parent, str(log.frame[columns_for("step", log.frame)[0]].min()))
+        for label, log in parts
     ]
     # Two files of one series that start at the same step are two runs.
     if len(steps) > 1 or len(set(starts)) < len(starts):
         return logs
     frame = pd.concat([log.frame for log in logs], ignore_index=True)
+    # A counter may have been logged in another file than the loss.
+    (step,) = steps
+    for name in [name for name in frame if matches(name) and not is_loss(name) and name != step]:
+        frame[name] = frame[name].fillna(frame.groupby(step)[name].transform("last"))
     frame.index = pd.RangeIndex(1, len(frame) + 1, name="record")
     findings = [finding for log in logs for finding in log.findings]
     return [Log(frame, str(folder), logs[0].decimal_mark, findings=findings)]

@@ -17,7 +17,7 @@ from isoflop.messages.progress import counted
 from isoflop.messages.spelling import option
 from isoflop.messages.units import plural
 from isoflop.runs.readers import LinePatterns, opening_of, read_file, study_layout
-from isoflop.runs.readers.configs import add_configs, read_config
+from isoflop.runs.readers.configs import HYDRA, add_configs, read_config
 from isoflop.runs.readers.console import rename_stages
 from isoflop.runs.readers.frames import read_frame
 from isoflop.runs.readers.limits import MAX_FILES, check_size
@@ -75,6 +75,7 @@ def read_sources(
             raise TableError(f"{path}: no such file or folder. Check the path.")
     if not logs:
         raise InputError("No runs were given. Name a table, a log or a study folder.")
+    logs = with_parts_joined(logs, loss_column)
     _name_runs(logs)
     return logs
 
@@ -177,6 +178,8 @@ def _walk(folder: Path) -> Iterator[Path]:
             folders.clear()
             yield Path(root)
             continue
+        if Path(root, HYDRA).is_file():
+            yield Path(root, HYDRA)
         repeats = {*repeats_of_stores(folders, files), *_repeats_of_state(Path(root), files)}
         for names in (folders, files):
             names[:] = [name for name in names if name not in repeats]
