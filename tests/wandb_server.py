@@ -14,6 +14,8 @@ from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from unittest.mock import patch
 
+import pandas as pd
+
 KEY = "0123456789abcdef" * 2 + "01234567"
 PAGE_RUNS = 3
 BATCH_TOKENS = 2**16
@@ -31,6 +33,8 @@ class Run:
     summary: dict = field(default_factory=dict)
     withheld: tuple = ()
     """Steps that are counted, but never sent."""
+    exported: bool = False
+    """Whether its rows come as a Parquet file."""
 
     def node(self):
         summary = {key: value for row in self.rows for key, value in row.items()}
@@ -98,7 +102,7 @@ class Server(ThreadingHTTPServer):
     def hold(self, runs, failing=0.0):
         self.runs = {run.id: run for run in runs}
         self.failing, self.rng = failing, random.Random(0)
-        self.broken = False
+        self.broken, self.unavailable = False, ()
         self.asked, self.failed = Counter(), Counter()
 
     @property
@@ -130,6 +134,8 @@ class Server(ThreadingHTTPServer):
         return {"runCount": len(runs), "runs": {"edges": edges, "pageInfo": more}}
 
     def _of_run(self, run, operation, given):
+        if operation == "RunParquetHistory" and run.exported:
+            return {"parquetHistory": {"parquetUrls": [f"{self.url}/{run.id}"], "liveData": []}}
         if operation == "RunParquetHistory":
             live = [{"_step": row["_step"]} for row in run.rows]
             return {"parquetHistory": {"parquetUrls": [], "liveData": live}}
@@ -143,6 +149,10 @@ class Server(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.asked["export"] += 1
+        self._send(200, pd.DataFrame(self.server.runs[self.path[1:]].rows).to_parquet())
+
     def do_POST(self):
         server, body = self.server, self.rfile.read(int(self.headers["Content-Length"]))
         if self.path != "/graphql":
@@ -155,17 +165,19 @@ class _Handler(BaseHTTPRequestHandler):
             return self._send(401, {"errors": [{"message": f"bad key {given.decode()}"}]})
         if server.broken:
             return self._send(400, {"errors": [{"message": f"no service for {KEY}"}]})
+        if operation in server.unavailable:
+            return self._send(503, {"errors": [{"message": "try later"}]}, wait=1)
         if server.rng.random() < server.failing:
             server.failed[status := server.rng.choice((429, 503))] += 1
             return self._send(status, {"errors": [{"message": "try later"}]})
         self._send(200, {"data": server.answer(operation, request.get("variables") or {})})
 
-    def _send(self, status, content):
-        body = json.dumps(content).encode()
+    def _send(self, status, content, wait=0):
+        body = content if isinstance(content, bytes) else json.dumps(content).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Retry-After", "0")
+        self.send_header("Retry-After", str(wait))
         self.end_headers()
         self.wfile.write(body)
 

@@ -239,3 +239,14 @@ def test_limits_of_size_and_foreign_files(long_file, stores, monkeypatch):
     }.items():
         with pytest.raises(InputError, match=words):
             isoflop.read(stores / name)
+
+
+def test_a_folder_of_artifacts_points_to_its_database(tmp_path):
+    (artifacts := tmp_path / "mlruns/1/abc/artifacts").mkdir(parents=True)
+    (artifacts / "notes.txt").write_text("Nothing here.")
+    with pytest.raises(InputError, match="no table or log"):
+        isoflop.read(tmp_path / "mlruns")
+    (tmp_path / "mlflow.db").touch()
+    for folder in ("mlruns", "mlruns/1"):
+        with pytest.raises(InputError, match=r"The runs are in .*mlflow\.db"):
+            isoflop.read(tmp_path / folder)

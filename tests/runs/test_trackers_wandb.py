@@ -286,6 +286,31 @@ def test_the_key_is_never_stored_or_printed(server, cli, tmp_path):
     assert KEY.encode() not in kept and b"hf_hidden" not in kept
 
 
+@pytest.mark.parametrize("operation", ["RunParquetHistory", "HistoryPage"])
+def test_a_history_that_never_comes_ends_the_call(server, cli, monkeypatch, operation):
+    monkeypatch.setattr(wandb_client, "HISTORY_SECONDS", 0.5)
+    server.hold(ladder(1, 10))
+    server.unavailable = (operation,)
+    outcome = cli("fit", ALL)
+    assert outcome.code == 1
+    assert "sent no history for 0.5 s" in " ".join(outcome.err.split())
+
+
+def test_an_export_is_downloaded_once_a_call_and_never_stale(server, tmp_path):
+    for run in (runs := ladder(5, 30)):
+        run.exported = True
+        # An early evaluation fails the check of the summaries, so that the histories are read.
+        del run.rows[-1]["val/loss"]
+    for _ in range(2):
+        server.hold(runs)
+        assert_same(isoflop.read(PROJECT), isoflop.read(export(runs, tmp_path / "export.csv")))
+        assert (server.asked["RunParquetHistory"], server.asked["export"]) == (10, 5)
+        for run in runs:
+            last = run.rows[-1]
+            run.rows.append(last | {"_step": 2 * last["_step"], "tokens": 2 * last["tokens"]})
+    assert len([*Path(os.environ["WANDB_CACHE_DIR"]).glob("*.runhistory.parquet")]) == 5
+
+
 def test_too_many_runs_are_refused_at_the_first_page(server, monkeypatch):
     monkeypatch.setattr(wandb_client, "MAX_RUNS", 7)
     server.hold(ladder(8, 10))

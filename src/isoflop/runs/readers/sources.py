@@ -25,7 +25,12 @@ from isoflop.runs.readers.log import Log, UnknownFormatError
 from isoflop.runs.readers.run_folders import columns_for, run_path, with_parts_joined
 from isoflop.runs.readers.study_folder import read_study_folder
 from isoflop.runs.readers.trackers.address import is_address
-from isoflop.runs.readers.trackers.stores import is_store, read_stores, repeats_of_stores
+from isoflop.runs.readers.trackers.stores import (
+    check_not_artifacts,
+    is_store,
+    read_stores,
+    repeats_of_stores,
+)
 from isoflop.runs.readers.trackers.wandb_project import read_project
 from isoflop.runs.vocabulary.losses import is_loss
 from isoflop.runs.vocabulary.roles import find_column
@@ -123,6 +128,7 @@ def _read_folder(
         remedy = "To read those, name the tracker's own folder or database."
         logs[0].findings.append(Finding("tracker-skipped", "warning", message, remedy=remedy))
     if not logs:
+        check_not_artifacts(folder)
         raise TableError(
             f"{folder} holds no table or log with a loss. Name one of its files to see why, or "
             f"use {option('column', {'loss': 'NAME'})} or {option('line_pattern')}."

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from isoflop.messages.errors import TableError
 from isoflop.runs.readers.log import Log, UnknownFormatError
 from isoflop.runs.readers.trackers import mlflow, wandb_files
 from isoflop.runs.readers.trackers.tracked import TrackedRun, as_log
@@ -25,6 +26,15 @@ def repeats_of_stores(folders: Sequence[str], files: Sequence[str]) -> set[str]:
     if any(map(_WANDB_RUN.fullmatch, folders)):
         return {"latest-run", *(name for name in files if name.startswith("debug"))}
     return set()
+
+
+def check_not_artifacts(folder: Path) -> None:
+    """With a database for its runs, MLflow still makes `mlruns`, and keeps only artifacts there."""
+    for place in (folder, *folder.absolute().parents):
+        if place.name == "mlruns" and (database := place.with_name("mlflow.db")).is_file():
+            raise TableError(
+                f"{folder} holds only MLflow's artifacts. The runs are in {database}, so name that."
+            )
 
 
 def read_stores(paths: Sequence[Path], source: str, loss_column: str | None) -> Log:

@@ -22,6 +22,8 @@ PAGE_ROWS = 1000
 # The client retries rate limits and server errors itself, but a listing or an answer that takes
 # longer than its timeout, or comes back short, is ours to ask for again.
 PAUSES = (2.0, 20.0)
+# The client gives a request for history no timeout, and would retry a failing server for hours.
+HISTORY_SECONDS = 60
 ENDED = ("finished", "crashed", "failed", "killed", "preempted")
 
 Answer = TypeVar("Answer")
@@ -29,6 +31,10 @@ Answer = TypeVar("Answer")
 
 class UnreachableError(ConnectionError):
     """The server gave no usable answer, which is no fault of the call."""
+
+
+class _SilenceError(UnreachableError):
+    """The client has already retried for all the time that it was given."""
 
 
 @dataclass
@@ -70,10 +76,29 @@ class Client:
         self.key = os.environ.get("WANDB_API_KEY")
         self.runs: dict[str, Any] = {}
         self.configs: dict[str, str] = {}
+        self.downloaded: set[str] = set()
         # On a terminal the client would ask for a missing key, and store it.
         with redirect_stderr(io.StringIO()):
             self.api = self._asked(lambda: wandb.Api({"entity": address.entity}), pauses=())
         self.key = self.api.api_key
+        self._limit_waiting(max(HISTORY_SECONDS, wandb.env.get_http_timeout(0)))
+
+    def _limit_waiting(self, seconds: float) -> None:
+        """No public argument reaches the requests of a history."""
+        send = self.api._service_api.send_api_request
+
+        def limited(request: Any, timeout: float | None = None) -> Any:
+            try:
+                return send(request, timeout or seconds)
+            except Exception as error:
+                if timeout or not isinstance(error.__context__, TimeoutError):
+                    raise
+                raise _SilenceError(
+                    f"{self.source}: {server_url()} sent no history for {seconds:g} s. Try again, "
+                    "or raise WANDB_HTTP_TIMEOUT; the runs fetched so far are kept"
+                ) from None
+
+        self.api._service_api.send_api_request = limited
 
     def list_runs(self) -> list[Listed]:
         self.runs = self._asked(self._runs, PAUSES)
@@ -86,9 +111,12 @@ class Client:
         check_size(place, run.rows, len(run.logged) if not first_step else 1)
 
         def scan() -> pd.DataFrame:
+            # The client would reuse an export however old, so only this call's own is trusted.
+            is_fresh = run.id in self.downloaded
+            self.downloaded.discard(run.id)
             # With `keys` only rows that hold all of them would come, and `history()` samples.
             rows = self.runs[run.id].scan_history(
-                page_size=page, min_step=first_step, use_cache=False
+                page_size=page, min_step=first_step, use_cache=is_fresh
             )
             frame = values.history(rows, place)
             reached = frame["_step"].max() if "_step" in frame else -1
@@ -96,6 +124,7 @@ class Client:
                 raise UnreachableError(
                     f"the history of {run.name} stops before its last step, {run.last_step:,}"
                 )
+            self.downloaded.add(run.id)
             return frame
 
         return self._asked(scan, PAUSES) if run.rows or run.last_step >= 0 else pd.DataFrame()
@@ -157,7 +186,7 @@ class Client:
     def _asked(self, question: Callable[[], Answer], pauses: tuple[float, ...]) -> Answer:
         try:
             return question()
-        except InputError:
+        except (InputError, _SilenceError):
             raise
         except Exception as error:  # the client's errors share no base
             failure = self._explained(error)
