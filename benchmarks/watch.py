@@ -1,8 +1,10 @@
 """How well `watch` forecasts a run's end, and tells drifting runs from healthy ones.
 
     python benchmarks/watch.py DATA [REPEATS]
+    python benchmarks/watch.py correlated [REPEATS]
 
 Each run is looked at 20 times. An alarm at any look counts, as does one that the last look recalls.
+`correlated` has noise that lasts from record to record, and five looks.
 """
 
 import sys
@@ -25,7 +27,7 @@ LOOKS = 20
 Case = tuple[pd.DataFrame, list[pd.DataFrame]]
 
 
-def scores(rungs: pd.DataFrame, runs: list[pd.DataFrame]) -> Iterator[dict[str, float]]:
+def scores(rungs: pd.DataFrame, runs: list[pd.DataFrame], looks: int) -> Iterator[dict[str, float]]:
     """The steps of `isoflop.watch`, with the ladder fitted once."""
     table = isoflop.read(rungs)
     law, shapes = isoflop.fit(table), ladder_shapes(table, None)
@@ -41,7 +43,7 @@ def scores(rungs: pd.DataFrame, runs: list[pd.DataFrame]) -> Iterator[dict[str, 
             return judge(rows, rows, *known, planned) if len(rows) else None
 
         truth = run["loss"].iloc[-max(1, len(run) // 200) :].mean()
-        seen = [w for f in np.linspace(0, 1, LOOKS + 1)[1:] if (w := look(run, f))]
+        seen = [w for f in np.linspace(0, 1, looks + 1)[1:] if (w := look(run, f))]
         half = look(run, 0.5).final_loss
         yield {
             "quarter": abs(look(run, 0.25).final_loss.value / truth - 1),
@@ -105,6 +107,15 @@ def simulated(repeats: int) -> Iterator[tuple[str, list[Case]]]:
         yield f"Simulated, {name}", cases
 
 
+def correlated(repeats: int) -> Iterator[tuple[str, list[Case]]]:
+    rng, how = np.random.default_rng(0), {"noise": 0.002, "rho": 0.7}
+    cases = [
+        (ladder(rng, **how), [curve(7e9, 1.4e11, rng, **how) for _ in range(2)])
+        for _ in range(repeats)
+    ]
+    yield "Simulated, correlated", cases
+
+
 def main(data: str, repeats: str = "20") -> None:
     header = (
         "",
@@ -119,9 +130,13 @@ def main(data: str, repeats: str = "20") -> None:
         "early",
     )
     rows = [header]
-    for name, cases in (*real(Path(data)), *simulated(int(repeats))):
+    if data == "correlated":
+        looks, designs = 5, [*correlated(int(repeats))]
+    else:
+        looks, designs = LOOKS, [*real(Path(data)), *simulated(int(repeats))]
+    for name, cases in designs:
         if cases:
-            found = pd.DataFrame(score for case in cases for score in scores(*case))
+            found = pd.DataFrame(score for case in cases for score in scores(*case, looks))
             errors = (f"{found[key].median():.2%}" for key in ("quarter", "half", "width"))
             counts = (str(found[key].sum()) for key in ("alarm", "slow", "late", "early"))
             rows.append((name, str(len(found)), *errors, f"{found['held'].mean():.0%}", *counts))

@@ -12,20 +12,24 @@ SCHEDULES = {
 }
 
 
-def curve(params, tokens, rng, *, schedule="cosine", records=50, noise=0.001, seed_noise=0.002):
-    """One run's records. Both noises are shares of the loss."""
+def curve(
+    params, tokens, rng, *, schedule="cosine", records=50, noise=0.001, seed_noise=0.002, rho=0.0
+):
+    """One run's records. Both noises are shares of the loss, and `rho` links record to record."""
     rate = SCHEDULES[schedule]
     summed = tokens * np.cumsum(rate) / len(rate)
     loss = 1.7 + 400 / params**0.34 + 330 / summed**0.28 + 0.12 * rate
     at = np.arange(1, records + 1) / records
-    scatter = rng.normal(0, seed_noise) + rng.normal(0, noise, records)
+    seed, scatter = rng.normal(0, seed_noise), rng.normal(0, noise, records)
+    for now in range(1, records):
+        scatter[now] = rho * scatter[now - 1] + np.sqrt(1 - rho**2) * scatter[now]
     return pd.DataFrame(
         {
             "run": f"{params / 1e6:g}M-{tokens / params:g}x",
             "params": params,
             "step": np.round(at * tokens / 1e6),
             "tokens": at * tokens,
-            "loss": np.interp(at, _AT, loss) * np.exp(scatter),
+            "loss": np.interp(at, _AT, loss) * np.exp(seed + scatter),
         }
     )
 

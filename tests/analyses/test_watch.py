@@ -8,7 +8,10 @@ from scipy.stats import binom
 from wandb_server import Run, serving
 
 import isoflop
+from isoflop.analyses.watch.shapes import CurveShape, expected_shape
 from isoflop.analyses.watch.tracking import track
+from isoflop.analyses.watch.verdict import judge
+from isoflop.laws.estimate import Estimate
 from isoflop.messages.errors import InputError
 
 SIZE, TOKENS = 7e9, 1.4e11
@@ -83,6 +86,33 @@ def test_a_drift_is_caught_after_it_began(by, status):
     assert (result.status, result.left_band.kind) == (status, "drift")
     assert 70_000 < result.left_band.step < 125_000
     assert result.final_loss.covers(RUN["loss"].iloc[-1] * (1 + by))
+
+
+@pytest.mark.parametrize("start", [0.4, 0.7])
+def test_a_drift_is_traced_back_to_where_it_began(start):
+    result = watch(drifting(RUN, 0.03, start))
+    drift = result.left_band
+    assert drift.began_tokens == pytest.approx(start * TOKENS, abs=0.05 * TOKENS)
+    assert drift.began_step == round(drift.began_tokens / 1e6) < drift.step
+    assert f"began near step {drift.began_step:,}" in str(drift)
+    assert f"step {drift.began_step:,}" in result.next_step()
+
+
+def test_noise_that_lasts_is_no_drift():
+    rng, how = np.random.default_rng(0), {"noise": 0.002, "rho": 0.7}
+    alarms = 0
+    for _ in range(20):
+        rungs = [run for _, run in ladder(rng, **how).groupby("run")]
+        shapes = [
+            CurveShape.of("", run["params"].max(), *run[["tokens", "loss"]].to_numpy().T, final)
+            for run in rungs
+            for final in run["loss"][-1:]
+        ]
+        run = curve(SIZE, TOKENS, rng, **how)
+        forecast = Estimate(*run["loss"].iloc[-1] * np.array([1, 0.96, 1.04]))
+        result = judge(run, run, expected_shape(shapes, SIZE, TOKENS), forecast, TOKENS)
+        alarms += bool(result.departures)
+    assert alarms <= binom.ppf(0.95, 20, 0.05)
 
 
 def test_a_spike_is_an_alarm_until_it_has_recovered():

@@ -14,6 +14,10 @@ from isoflop.runs.vocabulary.loss_units import LossUnit, in_words
 Status = Literal["on-track", "above", "below", "too-early"]
 
 
+def _place(tokens: float, step: int | None) -> str:
+    return f"{count(tokens)} tokens" if step is None else f"step {step:,} ({count(tokens)} tokens)"
+
+
 @dataclass(frozen=True)
 class Departure:
     """A time outside the band, from the record at `tokens` and `step`."""
@@ -25,20 +29,27 @@ class Departure:
     """A spike is over. An offset was there at once, and a jump is too new to tell what it is."""
     gap: float | None
     """At its largest, as a share of the loss."""
+    began_tokens: float | None = None
+    """About where a drift began, unless it was under way when the band began."""
+    began_step: int | None = None
 
     @property
     def place(self) -> str:
-        tokens = f"{count(self.tokens)} tokens"
-        return tokens if self.step is None else f"step {self.step:,} ({tokens})"
+        return _place(self.tokens, self.step)
+
+    @property
+    def _beginning(self) -> str | None:
+        return _place(self.began_tokens, self.began_step) if self.began_tokens else None
 
     def __str__(self) -> str:
         if self.gap is None:
             return f"The run diverged at {self.place}."
         gap = f"{percent(abs(self.gap))} {self.side}"
+        began = f"near {self._beginning}" if self._beginning else "by the time that the band did"
         return {
             "spike": f"At {self.place} a spike went {gap} the run's course, and recovered.",
             "drift": f"The run left the band at {self.place} and has stayed out: a lasting drift, "
-            f"up to {gap} its earlier course.",
+            f"up to {gap} its earlier course. It began {began}.",
             "offset": f"The run has been outside the band since {self.place}, where the band "
             f"begins, and up to {gap} the expected curve.",
             "jump": f"The run left the band at {self.place}, {gap} its course. It is too soon to "
@@ -135,5 +146,6 @@ class Watch(Answer):
 
     def next_step(self) -> str:
         if departure := self.left_band:
-            return f"Look at the run's data, settings and logs around {departure.place}."
+            place = departure._beginning or departure.place
+            return f"Look at the run's data, settings and logs around {place}."
         return ""

@@ -1,6 +1,7 @@
 """The shape of a loss curve: at each fraction of training, log loss less the final log loss."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,10 @@ LEAST_ERRORS = np.array([0.02, 0.03, 0.022])
 WANDER = 0.2
 # Shapes under this share of their fall from mid-run are too near zero to have a ratio.
 _FLAT = 0.1
+# Noise that lasts is measured over this share of a run, past the steep start, in the largest runs.
+_LAG, _SETTLED, _LARGEST = 0.1, 0.2, 6
+# The lag sees only part of such noise, and the filter averages it as if it did not last.
+_LASTING_POWER = 1.5
 
 
 def bin_of(fraction: Floats) -> Floats:
@@ -91,6 +96,8 @@ class Expected:
     """Of one bin of a large run about its expected shape."""
     offset: float
     """The error that all fractions share, from the noise of the ladder's last losses."""
+    persistence: float
+    """How many times further noise strays than its changes from bin to bin suggest."""
 
     def at(self, fraction: Floats) -> Floats:
         return np.interp(np.log(fraction), np.log(self.fraction), self.excess)
@@ -110,7 +117,28 @@ def expected_shape(shapes: list[CurveShape], params: float, tokens: float) -> Ex
     *sizes, offset = nnls(design[have], (squares * weights)[have])[0]
     error = np.sqrt(parts @ np.maximum(sizes, least))
     between = pd.DataFrame([shape.interpolation_error for shape in shapes]).median().to_numpy()
-    return Expected(FRACTIONS[known], excess[known], error, between[known], noise, np.sqrt(offset))
+    noises = noise, np.sqrt(offset), _persistence(shapes)
+    return Expected(FRACTIONS[known], excess[known], error, between[known], *noises)
+
+
+def _persistence(shapes: list[CurveShape]) -> float:
+    """From the ladder alone, since in the watched run a drift would pass for noise that lasts.
+
+    Independent noise bends a curve as much between neighbouring bins as between distant ones.
+    """
+    near, far = [], []
+    for other, own in pairwise(sorted(shapes, key=lambda shape: tuple(shape.place))[-_LARGEST:]):
+        known = np.isfinite(other.excess)
+        inside = own.fraction >= max(_SETTLED, FRACTIONS[known][0])
+        at, measured = own.fraction[inside], own.measured[inside]
+        lag = round(_LAG * len(own.fraction))
+        if lag > 1 and len(at) > 2 * lag:
+            alike = np.interp(at, FRACTIONS[known], other.excess[known])
+            design = np.column_stack([np.ones(len(at)), at, alike])
+            rest = measured - design @ np.linalg.lstsq(design, measured, rcond=None)[0]
+            near.append(np.abs(np.diff(rest, 2)).mean())
+            far.append(np.abs(rest[2 * lag :] - 2 * rest[lag:-lag] + rest[: -2 * lag]).mean())
+    return float(max(1, sum(far) / (sum(near) + 1e-12)) ** _LASTING_POWER)
 
 
 def _error_parts(fraction: Floats, excess: Floats) -> Floats:

@@ -85,6 +85,17 @@ def track(gaps: Floats, noise: Floats, error: Floats, prior: float) -> Track:
     return Track(low, high, excursions, float(final), float(variance))
 
 
+def onset(gaps: Floats, noise: Floats, error: Floats) -> int:
+    """The likeliest bin from which the gap grew evenly to its last value."""
+    root = np.linalg.cholesky(np.minimum.outer(error, error) ** 2 + np.diag(noise**2))
+    bins = np.arange(len(gaps))
+    ramps = np.maximum(bins[:, None] - bins[:-1], 0)
+    whitened = np.linalg.solve(root, np.column_stack([np.ones(len(gaps)), gaps, ramps]))
+    level, rest = whitened[:, 0], whitened[:, 1:]
+    rest = rest - np.outer(level, level @ rest) / (level @ level)
+    return int(np.argmax((rest[:, 0] @ rest[:, 1:]) ** 2 / (rest[:, 1:] ** 2).sum(axis=0)))
+
+
 def _moved(state: Floats, covariance: Floats, before: float, after: float) -> tuple[Floats, Floats]:
     """The shape's error is a random walk back from the end, so forwards it is a Brownian bridge."""
     kept = after / before if before else 0.0

@@ -7,7 +7,7 @@ import pandas as pd
 
 from isoflop.analyses.watch.result import CurvePoint, Departure, Status, Watch
 from isoflop.analyses.watch.shapes import Expected, bin_of
-from isoflop.analyses.watch.tracking import LASTING_BINS, Excursion, Track, track
+from isoflop.analyses.watch.tracking import LASTING_BINS, Excursion, Track, onset, track
 from isoflop.laws.estimate import Estimate, Floats
 from isoflop.points.curves import roughness
 from isoflop.runs.rows.divergence import breakdowns
@@ -57,6 +57,11 @@ def judge(
             for excursion in path.excursions
             if excursion.certain or excursion.last == len(gaps) - 1
         ]
+        if departures and departures[-1].kind == "drift":
+            seen = slice(path.excursions[-1].first + 1)
+            if began := onset(gaps[seen], noise[seen], error[seen]):
+                tokens, step = _place(records[records["bin"] == pooled.index[began]].iloc[0])
+                departures[-1] = replace(departures[-1], began_tokens=tokens, began_step=step)
         latest = path.excursions[-1] if path.excursions else None
         if latest and latest.last == len(gaps) - 1 and (latest.certain or fraction[-1] == 1):
             status = departures[-1].side
@@ -113,7 +118,7 @@ def _noise(gaps: Floats, records: Floats, fraction: Floats, expected: Expected) 
     least = LEAST_NOISE * abs(expected.at(np.array([0.5]))[0])
     between = np.interp(fraction, expected.fraction, expected.interpolation_error)
     thin = np.maximum(np.median(records) / records, 1)
-    return np.sqrt(variance * thin + least**2 + between**2 + 1e-10)
+    return np.sqrt(variance * expected.persistence**2 * thin + least**2 + between**2 + 1e-10)
 
 
 def _point(at: float, planned: float, expected: Expected, forecast: Estimate) -> CurvePoint:
