@@ -85,7 +85,8 @@ class Client:
 
     def _limit_waiting(self, seconds: float) -> None:
         """No public argument reaches the requests of a history."""
-        send = self.api._service_api.send_api_request
+        service: Any = self.api._service_api
+        send = service.send_api_request
 
         def limited(request: Any, timeout: float | None = None) -> Any:
             try:
@@ -98,7 +99,7 @@ class Client:
                     "or raise WANDB_HTTP_TIMEOUT; the runs fetched so far are kept"
                 ) from None
 
-        self.api._service_api.send_api_request = limited
+        service.send_api_request = limited
 
     def list_runs(self) -> list[Listed]:
         self.runs = self._asked(self._runs, PAUSES)
