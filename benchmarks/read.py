@@ -1,4 +1,4 @@
-"""Reading long tables and wide ones: python benchmarks/read.py [long] [wide]"""
+"""Reading tables of several shapes: python benchmarks/read.py [long] [wide] [curves]"""
 
 import subprocess
 import sys
@@ -34,6 +34,33 @@ def seconds(columns):
 seconds(10)
 print(seconds(2_000), seconds(19_999), seconds(1_000_000))
 """
+CURVES = """
+import sys, time, warnings
+from pathlib import Path
+import numpy as np
+from curves import ladder
+import isoflop
+warnings.simplefilter("error", RuntimeWarning)
+def curves(runs, **how):
+    sizes = np.geomspace(2e7, 2e9, runs // 2).round()
+    return ladder(np.random.default_rng(0), sizes, (10, 40), records=5000 // runs, **how)
+def measure(name, *frames):
+    (folder := Path(sys.argv[1], name)).mkdir()
+    for number, frame in enumerate(frames):
+        frame.to_csv(folder / f"{number}.csv", index=False)
+    start = time.process_time()
+    str(isoflop.fit(folder))
+    print(f"5,000 rows, {name}: {time.process_time() - start:.1f} s of processor time", flush=True)
+measure("10 runs", curves(10))
+measure("100 runs", curves(100))
+measure("1,000 runs", curves(1000))
+measure("100 runs at a constant rate", curves(100, schedule="constant").assign(schedule="constant"))
+rates = np.tile(np.linspace(1e-3, 1e-4, 50), 100)
+measure("100 runs with a logged rate", curves(100).assign(lr=rates))
+measure("100 files", *(run.drop(columns="run") for _, run in curves(100).groupby("run")))
+measure("no run column", curves(100).drop(columns="run"))
+measure("no run or step column", curves(100).drop(columns=["run", "step"]))
+"""
 
 
 def python(code, *arguments):
@@ -58,7 +85,11 @@ def wide_tables(folder):
     print(f"Refusing a million columns costs {refused / wide:.2f} times as much as reading 19,999.")
 
 
+def curve_tables(folder):
+    print(python(CURVES, folder).decode(), end="")
+
+
 with tempfile.TemporaryDirectory() as scratch:
-    for name, measure in {"long": long_tables, "wide": wide_tables}.items():
+    for name, measure in {"long": long_tables, "wide": wide_tables, "curves": curve_tables}.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             measure(Path(scratch))

@@ -8,6 +8,8 @@ from isoflop.runs.table import Floats, codes, curves
 
 WINDOW = 0.05
 NEAREST = 0.1
+# Only two records at one place are joined by a steeper line, in logs.
+_STEEPEST = 1e3
 # Sparse validations are also read between two records, if those are at most a doubling apart.
 MAX_GAP = 0.72
 # Fewer records than this are checkpoints or separate runs, not a running log.
@@ -106,6 +108,7 @@ def at_budgets(frame: pd.DataFrame, budgets: Floats) -> pd.DataFrame:
         nearest = np.where(np.log(budgets) < (x[before] + x[after]) / 2, before, after)
         near = np.abs(flops[curve][nearest] / budgets - 1) <= NEAREST
         slope = (y[after] - y[before]) / np.maximum(x[after] - x[before], 1e-12)
+        slope[np.abs(slope) > _STEEPEST] = 0
         values = y[before] + slope * (np.log(budgets) - x[before])
         between = (
             ~near
