@@ -84,6 +84,11 @@ def test_a_budget_needs_a_record_within_ten_percent():
     assert list(found.loss) == pytest.approx(list(200 * found.flops**-0.1))
 
 
+def test_two_records_at_one_place_give_a_budget_their_own_loss():
+    run = pd.DataFrame({"run": "a", "flops": 1e17, "tokens": 1e9, "loss": [3.0, 3.01]})
+    assert list(at_budgets(run, np.array([1.05e17])).loss) == pytest.approx([3.0], abs=0.011)
+
+
 def test_a_seed_fixes_the_result_and_the_ramp_widens_it():
     runs = finals(noise=0.002)
     first, again, other = (isoflop.fit(runs, noise=0.002, seed=seed, **PAPER) for seed in (0, 0, 1))

@@ -56,6 +56,9 @@ _WRONG_PATH = (
 def _groups_left_out_said() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("always", LeftOutWarning)
+        # A library's remarks on its arithmetic or its future are nothing that a user can act on.
+        for category in (RuntimeWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, append=True)
         usual = warnings.showwarning
         warnings.showwarning = lambda message, category, *place, **stream: (
             say(str(message))

@@ -44,13 +44,14 @@ def _layout(text: str) -> tuple[str, int, list[str]] | None:
     """The delimiter, header line and header that make the text most like a table."""
     best, found = (0, (0, 0)), None
     for delimiter in _DELIMITERS:
-        if rows := _rows(text, delimiter, grid.HEAD_ROWS):
+        may_split = not found if delimiter == " " else delimiter in text
+        if may_split and (rows := _rows(text, delimiter, grid.HEAD_ROWS)):
             index = grid.find_header([row for _, row in rows])
             line, header = rows[index]
             below = [row for _, row in rows[index + 1 :] if any(row)]
             fitting = sum(len(row) == len(header) for row in below)
             # Any sentence splits at its spaces, so those count only if the rows line up.
-            if delimiter == " " and (found or fitting < 0.8 * len(below) or not below):
+            if delimiter == " " and (fitting < 0.8 * len(below) or not below):
                 continue
             score = (2 * fitting >= len(below), grid.header_score(header))
             if score[1] > (0, 0) and score > best:
