@@ -14,7 +14,7 @@ RUNS = Path(__file__).parents[2] / "examples/runs.csv"
         (["fit", RUNS, "--set", "loss=3"], "--column loss=NAME"),
         (["fit", RUNS, "--where", "flops<0"], "e+10, "),
         (["fit", RUNS, "--noise", RUNS], "goes through `isoflop import` first"),
-        (["audit", RUNS, "--sweep", RUNS], "--sweep: no size has 5 runs"),
+        (["audit", RUNS, "--sweep", RUNS], "--sweep: no size has runs of one length"),
         (["fit", RUNS, "--out", RUNS / "law.json"], "Check the path."),
     ],
 )

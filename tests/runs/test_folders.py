@@ -251,3 +251,6 @@ def test_sizes_are_counted_from_shapes_only_when_asked(tmp_path):
     counted = isoflop.fit(unsized, size="no-head")
     assert counted.flops_range == pytest.approx(stated.flops_range)
     assert "size-assumed" in [finding.code for finding in counted.findings]
+    by_compute = isoflop.read(runs).frame.drop(columns=["params", "tokens"])
+    with pytest.raises(isoflop.InputError, match="from depth and width"):
+        isoflop.fit(by_compute)

@@ -84,10 +84,12 @@ AXES = {
 
 
 def only_axis(table: RunTable) -> Axis | None:
-    """None also for logs and for lengths in steps, whose missing amount has to be given."""
+    """None also for logs, lengths in steps and shapes, from which more can be made known."""
     frame = _with_flops(table).frame
     known = [role for role in AMOUNTS if has(frame, role)]
     if len(known) != 1 or has(frame, "step") or has(frame, "total_steps") or curves(frame, 2):
+        return None
+    if known != ["params"] and has(frame, "depth") and has(frame, "width"):
         return None
     return AXES[known[0]] if frame[known[0]].nunique() > 1 else None
 
