@@ -130,7 +130,8 @@ def test_a_summary_ends_its_curve_and_settings_are_no_losses(tmp_path, final, st
 
 def test_runs_may_be_keyed_by_group_and_name(tmp_path):
     runs = dict(zip("kmbt", lengths([20]).to_dict("records"), strict=True))
-    frame = written(tmp_path, "all.json", {"old": runs, "new": runs}).frame
+    unfinished = runs | {"t": runs["t"] | {"loss": None}}
+    frame = written(tmp_path, "all.json", {"old": runs, "new": unfinished}).frame
     assert frame.groupby("group")["params"].agg(sorted).tolist() == [list(SIZES)] * 2
 
 

@@ -356,9 +356,10 @@ def _is_keyed(content: Record) -> bool:
 
 
 def _holds_runs(content: Record) -> bool:
-    """Whether each entry has a loss and a size of its own, as those of data sets have not."""
-    return _is_keyed(content) and all(
-        _final_losses(cells) and any("params" in dict(matches(n.rpartition(".")[2])) for n in cells)
+    """Whether an entry has a loss and a size of its own, as those of data sets have not."""
+    return _is_keyed(content) and any(
+        any(map(is_loss, cells))
+        and any("params" in dict(matches(n.rpartition(".")[2])) for n in cells)
         for cells in map(flat, content.values())
     )
 
