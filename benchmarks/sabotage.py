@@ -18,7 +18,7 @@ CAUSES = {
     "top run high": ONE_RUN,
     "off by 1,000": ONE_RUN,
     "changed recipe": {"recipe-differs", "mixed-groups"},
-    "checkpoints": {"mid-schedule", "ends-only"},
+    "checkpoints": {"checkpoints", "mid-schedule", "ends-only"},
 }
 # These say that something is wrong, but not what.
 ALARMS = {"fails-backtest", "misses-own-runs", "poor-surface"}
