@@ -56,7 +56,9 @@ def check_losses(variant: Group, baseline: Group) -> Finding | None:
     """Refuses unlike losses. Where a study of exponents has them by design, it only warns."""
     frames = variant.points.frame, baseline.points.frame
     both = f"'{variant.name}' and '{baseline.name}'"
-    corpora, reason = mixed(frames, _CORPUS) or _public_corpora(frames), _unlike(frames)
+    corpora, reason = mixed(frames, _CORPUS), _unlike(frames)
+    if not corpora and not reason:
+        corpora = _public_corpora(frames)
     fits = [group.fit for group in (variant, baseline) if group.fit]
     grids = all(fit.used_optima for fit in fits)
     if not corpora and all("stage" in frame for frame in frames) and (grids or not reason):
