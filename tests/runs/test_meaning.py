@@ -291,3 +291,13 @@ def test_any_column_is_offered_for_a_misspelt_one(name):
     with pytest.raises(isoflop.InputError) as error:
         isoflop.read(runs, where=f"{name}x=a")
     assert f"'{name}'" in str(error.value)
+
+
+def test_a_rate_that_still_rises_is_not_constant():
+    rows = {"step": [10, 20, 30, 40], "loss": [9.0, 8.0, 7.0, 6.5]}
+    held, rising = (
+        isoflop.read(pd.DataFrame(rows | {"run": "a", "lr": rates})).frame
+        for rates in ([1e-4, 2e-4, 2e-4, 2e-4], [1e-4, 2e-4, 3e-4, 4e-4])
+    )
+    assert set(held["schedule"]) == {"constant"}
+    assert "schedule" not in rising

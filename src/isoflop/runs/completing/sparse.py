@@ -77,9 +77,12 @@ def _read_rates(
             if repeats and "loss_kind" not in frame:
                 continue
             peak = rate[known].max()
-            if rate[known].min() < peak:
+            # A log that ends in its warmup shows no schedule.
+            rises = len(known) > 2 and (np.diff(rate[known[-3:]]) > 0).all()
+            rises = rises and rate[known[-1]] == peak
+            if rate[known].min() < peak and not rises:
                 decays[rows], is_logged = rate[known[-1]] < DECAYED * peak, True
-            rate[rows], held[rows] = peak, len(known) > 1
+            rate[rows], held[rows] = peak, len(known) > 1 and not rises
         # Beside rates that change, one that does not is no stated peak.
         decays[held & is_logged & (decays < 0)] = 0
         if name == "lr":
