@@ -154,3 +154,18 @@ def test_overfitting_on_repeated_data_is_no_divergence():
     assert "diverged" not in codes(curve(RISING, FALLING, corpus_tokens=1e7))
     assert "diverged" in codes(curve(RISING, FALLING, corpus_tokens=1e9))
     assert "diverged" in codes(curve(RISING, RISING - 0.1, corpus_tokens=1e7))
+
+
+@pytest.mark.parametrize(("final", "is_reported"), [(3.1, True), (3.2001, False), (3.2, False)])
+def test_a_final_loss_that_its_curve_lacks_is_reported(tmp_path, final, is_reported):
+    log = [{"step": 100 * n, "tokens": 1e8 * n, "val_loss": 4.0 - 0.2 * n} for n in range(1, 5)]
+    runs = {f"{n}M": {"params": n * 1e6, "final_val_loss": final, "log": log} for n in (20, 40)}
+    (path := tmp_path / "runs.json").write_text(json.dumps(runs))
+    table = isoflop.read(path)
+    assert table.frame.loss.min() == pytest.approx(3.2)
+    assert ("losses-skipped" in [finding.code for finding in table.findings]) == is_reported
+
+
+def test_a_width_is_the_embeddings_where_another_column_may_be_the_feed_forward_layers():
+    runs = {"params": [5e6], "tokens": [1e8], "loss": [4.0], "hidden_dim": [384], "n_embd": [128]}
+    assert isoflop.read(pd.DataFrame(runs)).frame.width.tolist() == [128]

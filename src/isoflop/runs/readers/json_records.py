@@ -37,7 +37,7 @@ def read_json_records(text: str, source: str) -> Log:
         content = _trainer_state(content)
     path = PurePath(source)
     try:
-        rows, skipped = rows_of(content, source, path.stem, downloaded_tag(path.name))
+        rows, search = rows_of(content, source, path.stem, downloaded_tag(path.name))
     except MisalignedError as error:
         raise UnknownFormatError(f"{source}: {error}") from None
     if not any(rows):
@@ -45,9 +45,16 @@ def read_json_records(text: str, source: str) -> Log:
             f"{source} is JSON without records, parallel lists or series. Save it with one object "
             "for each loss."
         )
-    if skipped:
+    if skipped := list(search.skipped):
         message = f"Skipped {listing(skipped)} in {source}: no list of steps has that length."
         findings.append(Finding("lists-skipped", "info", message))
+    if unplaced := list(search.unplaced):
+        message = (
+            f"Skipped the final {listing(unplaced, 3)} in {source}: the run's log ends with "
+            "another value, and no step is given for this one."
+        )
+        remedy = "If it is the run's result, add it to the log with its step."
+        findings.append(Finding("losses-skipped", "warning", message, remedy=remedy))
     check_size(source, len(rows), len({key for row in rows for key in row}))
     log = read_frame(pd.DataFrame(rows), source)
     log.frame.index = pd.RangeIndex(1, len(rows) + 1, name="record")

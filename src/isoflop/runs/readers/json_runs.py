@@ -38,6 +38,8 @@ class Search:
     """Whether losses are known by their names. If not, any series may hold them."""
     skipped: dict[str, None] = field(default_factory=dict)
     """The lists of losses that could not be placed."""
+    unplaced: dict[str, None] = field(default_factory=dict)
+    """The final validation losses that differ from the last of their curves."""
 
     def is_wanted(self, series: Series) -> bool:
         if self.by_name:
@@ -214,7 +216,13 @@ class Search:
             name = "/".join(path)
             shared["run"] = self.stem + name if name.startswith("#") else name
         if is_curve:
-            rows = [*rows[:-1], rows[-1] | _final_validations(settings, rows)]
+            last = rows[-1]
+            for name, cell in _final_validations(settings, rows).items():
+                if (logged := last.get(name)) is None:
+                    last = last | {name: cell}
+                elif isinstance(logged, float) and _differs(cell, logged):
+                    self.unplaced[f"'{name}' of {cell:.5g}"] = None
+            rows = [*rows[:-1], last]
         return [shared | row for row in rows] if shared else rows
 
 
@@ -237,9 +245,13 @@ def _final_validations(settings: Record, rows: list[Record]) -> Record:
         for own in logged
         for name, cell in ends.items()
         if measure(own) in (measure(name), name.partition(".")[2])
-        and rows[-1].get(own) is None
         and not any(row.get(own) == cell for row in rows)
     }
+
+
+def _differs(summary: Any, logged: float) -> bool:
+    """By more than a summary's rounding."""
+    return isinstance(summary, float) and abs(summary - logged) > 1e-3 * abs(logged)
 
 
 def _with_companions(curves: list[Series], found: list[Series]) -> list[Series]:
@@ -313,8 +325,8 @@ def _is_misleading_list(name: str, cell: Any) -> bool:
 
 def rows_of(
     content: Record | list[Any], source: str, stem: str, tag: str | None
-) -> tuple[list[Record], list[str]]:
-    """The rows of a file, and the lists left out. `tag` names a series that the file does not."""
+) -> tuple[list[Record], Search]:
+    """The rows of a file, and what was left out. `tag` names a series that the file does not."""
     search = Search(source, stem)
     if isinstance(content, list) and not is_records(content):
         tag = tag or "loss"  # as for TensorBoard's download in CSV
@@ -322,13 +334,13 @@ def rows_of(
     if not any(series.has_loss for series in found):
         if isinstance(content, dict) and (not found or _final_losses(flat(content))):
             rows = list(map(search.row, _plain_records(content)))
-            return rows, list(search.skipped)
+            return rows, search
         if isinstance(content, list) and len(found) == 1:
-            return found[0].rows, []
+            return found[0].rows, Search(source, stem)
         # The loss has a name that only the user knows, or this is a side table.
         search = Search(source, stem, by_name=False)
         found = _tagged(search.series_in(content), tag)
-    return search.rows(found), list(search.skipped)
+    return search.rows(found), search
 
 
 def _tagged(found: list[Series], tag: str | None) -> list[Series]:

@@ -37,7 +37,7 @@ ALIASES = {
     "loss_unit": "lossunit",
     "size_convention": "sizeconvention",
     "depth": "depth numlayers nlayers nlayer layers numhiddenlayers numl",
-    "width": "width dmodel hiddensize hiddendim nembd",
+    "width": "width dmodel nembd hiddensize hiddendim",
     "vocab_size": "vocabsize vocab nvocab",
     "seq_len": "seqlen seqlength sequencelength maxseqlen contextlength blocksize",
     "batch_size": "batchsize globalbatchsize gbsz gbs bs bsz trainbatchsize batch",
