@@ -222,6 +222,11 @@ def test_layouts_that_hide_the_final_losses(runs):
     )
 
 
+def test_a_decaying_rate_does_not_part_the_records_of_unnamed_runs():
+    named = cosine_logs()
+    assert isoflop.read(named.drop(columns="run")).frame.run.nunique() == named.run.nunique()
+
+
 def test_sparse_validation_is_read_between_records():
     runs = (
         logs(records=10, noise=0, runs=20)

@@ -27,6 +27,7 @@ from isoflop.runs.table import Scalar
 HELD_OUT_FACTORS = (10, 3, 1.5)
 # Runs within this factor of a budget belong to it.
 SAME_BUDGET = 1.25
+MAX_CUTS = 8
 MAX_HELD_OUT = 30
 # One miss in five is within the luck of so few forecasts, which share their runs.
 MIN_HELD = 0.8
@@ -226,7 +227,8 @@ def forecast_largest(
     if len(used) > MIN_BUDGETS:
         target = used[-1]
         # Two doublings or more ahead and from four budgets, where the study is long enough.
-        for last in used[3:-2] or used[MIN_BUDGETS - 1 : -1]:
+        cuts = used[3:-2] or used[MIN_BUDGETS - 1 : -1]
+        for last in cuts[:: -(-len(cuts) // MAX_CUTS)]:
             if fit := fit_up_to(min(SAME_BUDGET * last.flops, (last.flops * target.flops) ** 0.5)):
                 at = fit.predict(target.flops)
                 best, lowest = target.params.value, target.loss.value

@@ -93,6 +93,8 @@ def _split_by_settings(frame: pd.DataFrame, groups: np.ndarray, progress: str) -
     if not (repeated := _repeated(frame, groups, progress)):
         return groups
     settings = [role for role in SETTING_ROLES if role in frame]
+    if "lr" in frame and progress == "step" and _rate_is_logged(frame, groups):
+        settings.remove("lr")
     for name in settings + [name for name in numeric_labels(frame) if not _is_id(name)]:
         finer = codes(frame.assign(group=groups), ["group", name])
         if (
@@ -101,6 +103,12 @@ def _split_by_settings(frame: pd.DataFrame, groups: np.ndarray, progress: str) -
         ):
             groups, repeated = finer, left
     return groups
+
+
+def _rate_is_logged(frame: pd.DataFrame, groups: np.ndarray) -> bool:
+    """Whether it falls as the step rises, from nearly each row to the next, as no sweep's does."""
+    step, rate = (np.diff(frame[name].to_numpy(float)) for name in ("step", "lr"))
+    return bool(np.mean((np.diff(groups) == 0) & (step > 0) & (rate < 0)) > 0.85)
 
 
 def _is_id(name: str) -> bool:
