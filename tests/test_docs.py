@@ -44,6 +44,7 @@ def test_each_formats_line_gives_enough_for_a_fit(cli, in_a_clone, line):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
+@pytest.mark.slow
 def test_commands_run_and_fit_a_terminal(cli, in_a_clone, page):
     for line in "\n".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *words = shlex.split(line, comments=True) or [""]

@@ -98,6 +98,7 @@ def test_a_forecast_far_along_a_narrow_valley_has_the_textbook_interval():
         assert (forecast.high - forecast.low) / 2 == pytest.approx(half, rel=0.15)
 
 
+@pytest.mark.slow
 def test_intervals_hold_neither_too_seldom_nor_too_often():
     held, rng = [], np.random.default_rng(1)
     for seed in range(100):

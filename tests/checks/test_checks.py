@@ -21,6 +21,7 @@ def found(runs, **options):
 
 
 @pytest.mark.parametrize("hidden", [[], ["size_convention", "experiment"]])
+@pytest.mark.slow
 def test_the_papers_experiments_have_exactly_their_biases(paper_points, hidden):
     experiments = pd.read_csv(paper_points).groupby(["dataset", "experiment"])
     for (dataset, name), runs in experiments:
@@ -99,6 +100,7 @@ def test_one_raised_loss_is_named(row):
     assert outlier.evidence["excess_loss"] == pytest.approx(0.1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_one_raised_loss_is_named_in_real_data(paper_points):
     runs = pd.read_csv(paper_points).query("dataset == 'refinedweb' and experiment == 'tuned'")
     near_minimum = runs.loss < runs.groupby("flops").loss.transform("min") + 0.03
@@ -140,6 +142,7 @@ def test_the_lesser_findings():
     assert "estimators-disagree" in found(runs.assign(loss=skewed), noise=0.001, method="parabola")
 
 
+@pytest.mark.slow
 def test_simulated_sound_studies_are_covered_and_not_accused():
     covered, accused = [], []
     for truth, runs in map(sound_study, range(80)):

@@ -32,6 +32,7 @@ def trainer_of(example, folder):
     return tomllib.loads((EXAMPLES / f"{example}.toml").read_text())["trainer"]
 
 
+@pytest.mark.slow
 def test_own_model_and_optimizer_are_counted_resumed_and_fingerprinted(cli, study_file, tmp_path):
     trainer = trainer_of("model", tmp_path) | trainer_of("optimizer", tmp_path)
     cli("run", study_file(trainer=trainer, budgets={"flops": [4e7]}))
@@ -147,6 +148,7 @@ def test_without_a_compiler_training_goes_on(cli, study_file, tmp_path):
     assert states(cli, path) == ["done"]
 
 
+@pytest.mark.slow
 def test_plan_estimates_the_time_that_is_left(cli, study_file):
     path = study_file()
     assert cli("plan", path, "--json").json["seconds"] > 0

@@ -137,6 +137,7 @@ def test_the_backtest_never_sees_its_target():
     assert (test.params.covered, test.loss.covered) == (3, 3)
 
 
+@pytest.mark.slow
 def test_the_papers_backtests_hold(paper_points):
     scores = [test.params for test in isoflop.backtest(paper_points, by=["dataset", "experiment"])]
     assert (

@@ -103,7 +103,7 @@ def test_a_study_that_cannot_forecast_itself_is_told_so_and_gets_wide_intervals(
     sound = ladder(noise=0.001)
     breaking = sound.assign(loss=sound.loss * [1, 1, 1, 0.93, 0.82])
     usual, odd = (isoflop.predict(runs, params=5e9, tokens=1e11) for runs in (sound, breaking))
-    assert "misses-own-runs" in codes(odd) - codes(usual)
+    assert "fails-backtest" in codes(odd) - codes(usual)
     assert width(odd.loss) > 3 * width(usual.loss)
 
 

@@ -119,7 +119,7 @@ def test_memory_limits_the_total_and_the_gain_of_experts_ends():
     plan = law.predict(1e21, max_total_params="10B")
     assert plan.total_params.value == 1e10
     assert TRUTH.loss(plan.params.value, plan.tokens.value, total_params=1e10) < 1.002 * best.fun
-    assert law.predict(1e21, max_total_params="100M").params.value <= 1.002e8
+    assert law.predict(1e21, max_total_params="100M").params.high <= 1.002e8
     roomy = law.predict(1e21, max_total_params=1e15)
     assert roomy.total_params.value == pytest.approx(64 * roomy.params.value)
     vast, vaster = law.predict(params=1e9, tokens=2e10, total_params=[1e18, 1e24])

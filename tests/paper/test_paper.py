@@ -10,6 +10,7 @@ from isoflop import InputError
 from isoflop.paper import release
 
 
+@pytest.mark.slow
 def test_table_1_and_the_figures(cli, data, tmp_path):
     table = cli("paper", "--data", data / "porian2024/release", "--out", tmp_path, "--json").json[
         "table"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -155,6 +156,7 @@ def is_read(rng):
     return True
 
 
+@pytest.mark.slow
 def test_every_way_of_writing_a_study_gives_it_or_a_refusal():
     outcomes = []
 

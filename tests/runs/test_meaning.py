@@ -258,7 +258,8 @@ def test_what_could_mislead_is_refused_or_pointed_out():
         run=runs.index, train_loss=runs.loss, val_loss=runs.loss.where(runs.index < 42)
     ).drop(columns="loss")
     assert "unvalidated" in codes(isoflop.fit(partly))
-    assert "outlier" in codes(isoflop.fit(runs.assign(loss=runs.loss - 0.5 * (runs.index == 23))))
+    far_off = runs.assign(loss=runs.loss - 0.5 * (runs.index == 23))
+    assert "absurd-run" in codes(isoflop.fit(far_off))
 
 
 def test_one_diverged_final_loss_leaves_the_law_alone():

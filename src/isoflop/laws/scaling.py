@@ -100,13 +100,18 @@ class ScalingLaw(ABC):
         """The estimate without its draws, which is quicker to search."""
         return _first_draw(self) if len(self.floor) > 1 else self
 
+    @property
+    def log_most_size(self) -> float:
+        return LOG_LIMITS[1]
+
     def frontier(self, log_flops: Floats, aside: Floats | float = 0.0) -> Frontier:
         """The search starts this far `aside` of the size that would be best without terms."""
 
         def excess(log_params: Floats) -> Floats:
             return self.log_excess(log_params, self.cost.log_tokens(log_flops, log_params))
 
-        best = lowest(excess, self._near_the_best(log_flops) + aside, *LOG_LIMITS)
+        start = self._near_the_best(log_flops) + aside
+        best = lowest(excess, start, LOG_LIMITS[0], self.log_most_size)
         return Frontier(best, excess(best))
 
     def log_flops_for(self, log_excess: Floats, near: float) -> Floats:
@@ -142,7 +147,8 @@ class ScalingLaw(ABC):
         return np.exp(np.clip(self.loss_drift.draws(np.log(flops)), -5, 5))
 
     def log_best_sizes(self, flops: float) -> Floats:
-        return self.frontier(np.log(flops)).log_params + self.size_error(flops)
+        sizes = self.frontier(np.log(flops)).log_params + self.size_error(flops)
+        return np.minimum(sizes, self.log_most_size)
 
     def best_size(self, flops: float) -> float:
         return float(np.exp(self.central.frontier(np.log(flops)).log_params[0]))

@@ -179,6 +179,11 @@ class SurfaceLaw(ScalingLaw):
         loss = self.central.with_floor(excess[: excess.argmin() + 1])
         return float(np.exp(np.interp(-loss[-1] * (1 + NO_GAIN), -loss, x[: len(loss)])))
 
+    @property
+    def log_most_size(self) -> float:
+        """No more parameters can be active than there are."""
+        return min(float(np.max(self.given.get("log_total", np.inf))), super().log_most_size)
+
     def _near_the_best(self, log_flops: Floats) -> Floats:
         return self.plain.log_best_size(log_flops - np.log(self.cost.level))
 
