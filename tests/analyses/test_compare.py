@@ -22,6 +22,7 @@ def compared(*frames, **options):
     return isoflop.compare(pd.concat(frames, ignore_index=True), by="arm", **options)[1]
 
 
+@pytest.mark.slow
 def test_a_gain_is_called_and_held_and_no_gain_is_not_called():
     gain, none = simulate(Design(1.25), 10), simulate(Design(1), 15)
     assert gain["better"] >= 0.9 and gain["held"] >= 0.9 and gain["half-width"] < 0.12

@@ -62,6 +62,7 @@ def test_an_optimum_on_the_edge_is_flagged_and_left_out():
         isoflop.hparams(finals().assign(lr=0.1, batch_size=8))
 
 
+@pytest.mark.slow
 def test_ideal_tuning_recovers_the_truth_of_a_mistuned_study():
     runs = finals(budgets=1e16 * 2.0 ** np.arange(9), sizes=11).assign(lr=0.004, batch_size=16)
     runs["loss"] += mistuning(runs.params, runs.tokens, runs.lr, runs.batch_size)

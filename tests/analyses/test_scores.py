@@ -147,6 +147,7 @@ def test_seeds_are_averaged():
     assert sorted(metric.values) == pytest.approx(sorted(runs["acc_quiz"] + 0.01))
 
 
+@pytest.mark.slow
 def test_checkpoints_inform_the_link_but_not_a_backtest_of_their_run():
     rows = [
         {"run": f"r{size:.0f}", "params": size, "tokens": tokens, **truth(size, tokens)}

@@ -139,6 +139,7 @@ def test_questions_invert_each_other_under_all_terms(flops, unique, total, const
         )
 
 
+@pytest.mark.slow
 def test_intervals_hold_with_all_terms_at_once():
     found = []
     for seed in range(12):
